@@ -14,3 +14,9 @@ def private_cache(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("ZEDLOOP_CACHE", str(shared / "cache"))
         yield
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--refresh-golden", action="store_true", help="Rewrite tests/golden from today's output."
+    )
