@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-PARTS := codegen cosim engine examples targets templates
+PARTS := codegen cosim engine examples targets templates verify
 TYPED := build/typed/zedloop
 
 .PHONY: demo test lint types bench

@@ -5,9 +5,9 @@ import sys
 
 from timing import Results, best_time, default_check_time
 
-from zedloop.engine.classical import tustin
-from zedloop.engine.margins import exact_delay_margin
-from zedloop.engine.model import state_space
+from zedloop.engine.analysis.margins import exact_delay_margin
+from zedloop.engine.discretize.classical import tustin
+from zedloop.engine.models.state_space import state_space
 
 PLANT = state_space([[-10, -5], [4, 0]], [0.5, 0], [0, 0.5])
 CONTROLLER = state_space([[-0.001, 7.854], [0, -62.83]], [0, 8], [70, 235.6])

@@ -7,10 +7,10 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 from timing import EXAMPLES, Results, best_time, default_check_time
 
-from zedloop.engine.classical import tustin
-from zedloop.engine.closed_loop import closed_loop, stability_index
-from zedloop.engine.model import state_space
-from zedloop.engine.zpk import from_polynomials
+from zedloop.engine.discretize.classical import tustin
+from zedloop.engine.discretize.closed_loop import closed_loop, stability_index
+from zedloop.engine.models.state_space import state_space
+from zedloop.engine.models.zpk import from_polynomials
 
 SERVO = from_polynomials([10], [1, 1, 0]), from_polynomials([0.416, 1], [0.139, 1])
 DESIGN = tomllib.loads((EXAMPLES / "flexible.toml").read_text())

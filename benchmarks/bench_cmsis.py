@@ -12,11 +12,11 @@ from timing import Results
 
 from zedloop.codegen.generate import generate
 from zedloop.codegen.options import CodeOptions
-from zedloop.engine.classical import tustin
-from zedloop.engine.model import state_space
-from zedloop.engine.zpk import from_zpk
-from zedloop.targets.chips import load_chip
-from zedloop.targets.toolchain import choose_toolchain
+from zedloop.engine.discretize.classical import tustin
+from zedloop.engine.models.state_space import state_space
+from zedloop.engine.models.zpk import from_zpk
+from zedloop.targets.chips.chip import load_chip
+from zedloop.targets.toolchain.cross import choose_toolchain
 
 M4, M0 = "cortex-m4f", "cortex-m0plus"
 SEEDS = range(6)

@@ -9,8 +9,8 @@ from timing import EXAMPLES, Results, best_time
 
 import zedloop
 from zedloop.cosim.simulate import simulate
-from zedloop.scenarios import read_scenarios
-from zedloop.targets.host import HostRunner
+from zedloop.design.scenarios import read_scenarios
+from zedloop.targets.runners.host import HostRunner
 
 STEPS = 1_000_000
 # python-control's cost is the same for each step, so it is timed on these and scaled.

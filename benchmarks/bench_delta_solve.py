@@ -4,9 +4,9 @@ from timing import Results
 
 from zedloop.codegen.options import CodeOptions
 from zedloop.codegen.scheduled import generate_scheduled
-from zedloop.engine.lpv.expression import symbol
-from zedloop.engine.lpv.methods import discretize
-from zedloop.engine.lpv.realize import from_pid
+from zedloop.engine.discretize.scheduled.methods import discretize
+from zedloop.engine.models.scheduled.expression import symbol
+from zedloop.engine.models.scheduled.realize import from_pid
 
 
 def dense_operations(n):

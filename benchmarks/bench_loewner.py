@@ -8,14 +8,14 @@ from pymor.core.logger import set_log_levels
 from pymor.reductors.loewner import LoewnerReductor
 from timing import Results, best_time, default_check_time
 
-from zedloop.engine.classical import tustin
-from zedloop.engine.fidelity import discretization_error, hold
-from zedloop.engine.frequency import Response
-from zedloop.engine.hsdma import hsdma_delay_margin
-from zedloop.engine.irrational import S, exp, from_fractions
-from zedloop.engine.loewner.discretize import loewner
-from zedloop.engine.loewner.pencil import Pencil, to_circle
-from zedloop.engine.model import StateSpace
+from zedloop.engine.analysis.hsdma import hsdma_delay_margin
+from zedloop.engine.discretize.classical import tustin
+from zedloop.engine.discretize.loewner.discretize import loewner
+from zedloop.engine.fitting.fidelity import discretization_error, hold
+from zedloop.engine.fitting.loewner import Pencil, to_circle
+from zedloop.engine.models.frequency import Response
+from zedloop.engine.models.irrational import S, exp, from_fractions
+from zedloop.engine.models.state_space import StateSpace
 
 sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
 from support.models import PAPER_CONTROLLER, PAPER_PLANT, random_stable

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from zedloop.codegen.source import Interface, Source
+from zedloop.codegen.interface import Interface, Source
 
 VERSION = "1.10.3"
 # The macro does without the CMSIS core headers, which only the fixed-point kernels need.

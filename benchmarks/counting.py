@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import signal
 
-from zedloop.targets.chips import load_chip
-from zedloop.targets.firmware import build_firmware
+from zedloop.targets.chips.chip import load_chip
 from zedloop.targets.measure import measure
+from zedloop.targets.toolchain.firmware import build_firmware
 
 # It gets -O2 -fno-math-errno from the firmware build.
 COMPILER = "arm-none-eabi-gcc"

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from zedloop.codegen.program import Comment, Expression, Statement, condition
+from zedloop.codegen.ir.nodes import Comment, Expression, Statement, condition
 from zedloop.codegen.scheduled_code import Code
-from zedloop.engine.lpv.box import ends
-from zedloop.engine.lpv.elimination import Block, elimination_plan
-from zedloop.engine.lpv.lfr import LFR
-from zedloop.engine.model import Array, balancing
+from zedloop.engine.models.scheduled.box import ends
+from zedloop.engine.models.scheduled.elimination import Block, elimination_plan
+from zedloop.engine.models.scheduled.lfr import LFR
+from zedloop.engine.models.state_space import Array, balancing
 
 
 @dataclass(frozen=True)

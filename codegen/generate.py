@@ -5,19 +5,19 @@ from dataclasses import replace
 
 import numpy as np
 
+from zedloop.codegen.c_printer import print_program
+from zedloop.codegen.interface import Interface
+from zedloop.codegen.ir.nodes import count_operations
 from zedloop.codegen.lowering import Extras, lower
 from zedloop.codegen.options import CodeOptions, Generated
-from zedloop.codegen.printer import print_program
-from zedloop.codegen.program import count_operations
 from zedloop.codegen.realization import INTEGRATOR, Realization, realizations
 from zedloop.codegen.rounding import Rounding, Yardstick
-from zedloop.codegen.source import Interface
 from zedloop.codegen.sums import Sums
 from zedloop.codegen.wrapper import Setting, wrap
+from zedloop.engine.antiwindup.gain import Windup, antiwindup, resting_state
 from zedloop.engine.errors import DesignError
-from zedloop.engine.model import StateSpace
-from zedloop.engine.modes import growth
-from zedloop.engine.windup import Windup, antiwindup, resting_state
+from zedloop.engine.linalg.modes import growth
+from zedloop.engine.models.state_space import StateSpace
 
 # Room between the largest signal that an accepted input can cause and the largest float.
 HEADROOM = 1e3

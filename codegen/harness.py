@@ -10,8 +10,8 @@ import json
 from dataclasses import astuple
 from enum import IntEnum
 
+from zedloop.codegen.interface import Source
 from zedloop.codegen.render import render
-from zedloop.codegen.source import Source
 
 END, ESCAPE, FLIP = 0x7E, 0x7D, 0x20
 # Part of the identity, so that a harness with another protocol counts as other firmware.
@@ -46,4 +46,7 @@ def harness_files(source: Source) -> dict[str, str]:
         "identity": ", ".join(f"0x{byte:02X}u" for byte in identity(source)),
         "constants": {"END": END, "ESCAPE": ESCAPE, "FLIP": FLIP} | {k.name: k.value for k in Kind},
     }
-    return {f"{io.name}_{part}": render(part, **values) for part in ("harness.h", "harness.c")}
+    return {
+        f"{io.name}_{part}": render(f"packages/{part}", **values)
+        for part in ("harness.h", "harness.c")
+    }

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from zedloop.codegen.program import (
+from zedloop.codegen.interface import Interface
+from zedloop.codegen.ir.nodes import (
     INDEX,
     Assign,
     Comment,
@@ -20,11 +21,10 @@ from zedloop.codegen.program import (
     offset,
 )
 from zedloop.codegen.realization import Realization
-from zedloop.codegen.source import Interface
 from zedloop.codegen.sums import Sums
 from zedloop.codegen.wrapper import Kernel, Ports
-from zedloop.engine.model import AnyArray, Array
-from zedloop.engine.windup import Windup
+from zedloop.engine.antiwindup.gain import Windup
+from zedloop.engine.models.state_space import AnyArray, Array
 
 # Beyond these, straight-line code is too long to read and takes three times the flash of tables.
 MOST_UNROLLED_STATES, MOST_UNROLLED_TERMS = 32, 400

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from zedloop.codegen.program import Operations
-from zedloop.codegen.source import Source
-from zedloop.engine.model import AnyArray, Array, StateSpace
+from zedloop.codegen.interface import Source
+from zedloop.codegen.ir.nodes import Operations
+from zedloop.engine.models.state_space import AnyArray, Array, StateSpace
 
 # The allowed rounding error, relative to the output's peak or, in fixed point, to its range.
 DEFAULT_TOLERANCES = {"float32": 1e-5, "float64": 1e-10, "q31": 1e-5, "q15": 1e-3}

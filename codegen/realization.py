@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from zedloop.engine.model import AnyArray, Array, StateSpace, balanced, block_diagonal
-from zedloop.engine.modes import modal_parts
-from zedloop.engine.zpk import Roots, pair_roots, rate_zpk
+from zedloop.engine.linalg.modes import modal_parts
+from zedloop.engine.models.state_space import AnyArray, Array, StateSpace, balanced, block_diagonal
+from zedloop.engine.models.zpk import Roots, pair_roots, rate_zpk
 
 EPSILON = float(np.finfo(float).eps)
 # Distances of a pole from z = 1. Within the first it is an integrator, whose sum is always

@@ -5,25 +5,25 @@ from dataclasses import replace
 
 import numpy as np
 
+from zedloop.codegen.c_printer import print_program
 from zedloop.codegen.generate import HEADROOM, input_ceiling, out_of_tolerance, rounding_warnings
+from zedloop.codegen.interface import Interface
+from zedloop.codegen.ir.nodes import count_operations
 from zedloop.codegen.options import CodeOptions, Generated
-from zedloop.codegen.printer import print_program
-from zedloop.codegen.program import count_operations
 from zedloop.codegen.realization import SLOW
 from zedloop.codegen.rounding import Rounding
 from zedloop.codegen.scheduled_code import Code
 from zedloop.codegen.scheduled_kernel import Equations, equations, kernel
 from zedloop.codegen.scheduled_rounding import scheduled_rounding
-from zedloop.codegen.source import Interface
 from zedloop.codegen.sums import Sums
 from zedloop.codegen.wrapper import Ports, Setting, wrap
+from zedloop.engine.antiwindup.rest import scheduled_rest
+from zedloop.engine.antiwindup.scheduled import scheduled_windup
+from zedloop.engine.discretize.scheduled.methods import analysis_only
 from zedloop.engine.errors import DesignError
-from zedloop.engine.lpv.box import describe, ends, grid
-from zedloop.engine.lpv.lfr import LFR, require_well_posed
-from zedloop.engine.lpv.methods import analysis_only
-from zedloop.engine.lpv.rest import scheduled_rest
-from zedloop.engine.lpv.windup import scheduled_windup
-from zedloop.engine.model import AnyArray
+from zedloop.engine.models.scheduled.box import describe, ends, grid
+from zedloop.engine.models.scheduled.lfr import LFR, require_well_posed
+from zedloop.engine.models.state_space import AnyArray
 
 # A state always has a compensated sum if, somewhere in the box, it keeps this share of its value
 # for about this many samples. Any integrator does.

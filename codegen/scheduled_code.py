@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 
-from zedloop.codegen.program import (
+from zedloop.codegen.ir.nodes import (
     Constant,
     Expression,
     Let,
@@ -13,7 +13,7 @@ from zedloop.codegen.program import (
     select,
 )
 from zedloop.codegen.sums import Sums
-from zedloop.engine.model import Array
+from zedloop.engine.models.state_space import Array
 
 
 class Code:

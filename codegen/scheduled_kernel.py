@@ -8,8 +8,7 @@ from operator import mul
 import numpy as np
 
 from zedloop.codegen.delta_solve import Solve, solve_delta
-from zedloop.codegen.lowering import state_arrays, state_fields, update_comment
-from zedloop.codegen.program import (
+from zedloop.codegen.ir.nodes import (
     Assign,
     Comment,
     Constant,
@@ -20,13 +19,14 @@ from zedloop.codegen.program import (
     Variable,
     condition,
 )
+from zedloop.codegen.lowering import state_arrays, state_fields, update_comment
 from zedloop.codegen.scheduled_code import Code
 from zedloop.codegen.scheduled_rows import live, rows_with_z
 from zedloop.codegen.sums import Sums
 from zedloop.codegen.wrapper import Kernel, Ports
-from zedloop.engine.lpv.lfr import LFR
-from zedloop.engine.lpv.windup import Cell, ScheduledWindup
-from zedloop.engine.model import AnyArray, Array
+from zedloop.engine.antiwindup.scheduled import Cell, ScheduledWindup
+from zedloop.engine.models.scheduled.lfr import LFR
+from zedloop.engine.models.state_space import AnyArray, Array
 
 
 @dataclass(frozen=True, eq=False)

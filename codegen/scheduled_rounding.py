@@ -10,16 +10,23 @@ from typing import Any
 
 import numpy as np
 
-from zedloop.codegen.program import Assign, Constant, Expression, Let, Operation, Variable
+from zedloop.codegen.ir.nodes import Assign, Constant, Expression, Let, Operation, Variable
 from zedloop.codegen.realization import INTEGRATOR, Realization
 from zedloop.codegen.rounding import Rounding, Yardstick
 from zedloop.codegen.scheduled_kernel import Equations
 from zedloop.codegen.wrapper import Ports
-from zedloop.engine.frequency import Response
-from zedloop.engine.lpv.box import Point, ends, grid, least_on_grids, named, worst_over_box
-from zedloop.engine.lpv.lfr import LFR
-from zedloop.engine.lpv.structure import components
-from zedloop.engine.model import AnyArray, Array, StateSpace
+from zedloop.engine.models.frequency import Response
+from zedloop.engine.models.scheduled.box import (
+    Point,
+    ends,
+    grid,
+    least_on_grids,
+    named,
+    worst_over_box,
+)
+from zedloop.engine.models.scheduled.lfr import LFR
+from zedloop.engine.models.scheduled.structure import components
+from zedloop.engine.models.state_space import AnyArray, Array, StateSpace
 
 # Where the schedule turns the gain down to nothing, no error is small beside it. So an output is
 # not judged against less than this share of its size elsewhere in the box.

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from zedloop.engine.lpv.box import ends, grid
-from zedloop.engine.lpv.lfr import LFR
-from zedloop.engine.lpv.structure import dependence
-from zedloop.engine.model import Array
+from zedloop.engine.models.scheduled.box import ends, grid
+from zedloop.engine.models.scheduled.lfr import LFR
+from zedloop.engine.models.scheduled.structure import dependence
+from zedloop.engine.models.state_space import Array
 
 # A difference this small beside its terms is zero but for rounding.
 CANCELLED = 1e-13

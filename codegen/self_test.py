@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from zedloop.codegen.interface import Source
 from zedloop.codegen.render import render
-from zedloop.codegen.source import Source
 from zedloop.engine.errors import DesignError
-from zedloop.engine.model import AnyArray
+from zedloop.engine.models.state_space import AnyArray
 
 # Above these bits, without the sign, a float is a NaN.
 _INFINITY = {"float32": 0x7F80_0000, "float64": 0x7FF0_0000_0000_0000}
@@ -57,4 +57,7 @@ def self_test_files(source: Source, vectors: Vectors) -> dict[str, str]:
         "infinity": infinity and f"0x{infinity:X}u",
         "magnitude": f"0x{2 ** (8 * size - 1) - 1:X}u",
     }
-    return {f"{io.name}_{part}": render(part, **values) for part in ("self_test.h", "self_test.c")}
+    return {
+        f"{io.name}_{part}": render(f"packages/{part}", **values)
+        for part in ("self_test.h", "self_test.c")
+    }

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from zedloop.codegen.program import (
+from zedloop.codegen.ir.nodes import (
     INDEX,
     Assign,
     Constant,
@@ -17,7 +17,7 @@ from zedloop.codegen.program import (
     Table,
     Variable,
 )
-from zedloop.engine.model import Array
+from zedloop.engine.models.state_space import Array
 
 TERMS_IN_A_LINE = 3
 

@@ -6,8 +6,8 @@ from functools import reduce
 
 import numpy as np
 
-from zedloop.codegen.options import CodeOptions
-from zedloop.codegen.program import (
+from zedloop.codegen.interface import Interface
+from zedloop.codegen.ir.nodes import (
     INDEX,
     REALS,
     Assign,
@@ -31,7 +31,7 @@ from zedloop.codegen.program import (
     expressions,
     select,
 )
-from zedloop.codegen.source import Interface
+from zedloop.codegen.options import CodeOptions
 
 STATUSES = {
     "OK": (0, "success"),

@@ -7,11 +7,11 @@ from typing import TypeVar
 
 import numpy as np
 
-from zedloop.codegen.source import Interface
-from zedloop.cosim.stand_in import Misfit
-from zedloop.engine.lpv.box import Ranges, grid
-from zedloop.engine.lpv.lfr import LFR
-from zedloop.engine.model import AnyArray, Array, StateSpace, series, static
+from zedloop.codegen.interface import Interface
+from zedloop.engine.fitting.plant_fit import Misfit
+from zedloop.engine.models.scheduled.box import Ranges, grid
+from zedloop.engine.models.scheduled.lfr import LFR
+from zedloop.engine.models.state_space import AnyArray, Array, StateSpace, series, static
 
 Model = StateSpace | LFR
 Maybe = TypeVar("Maybe", StateSpace, None)

@@ -7,13 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from zedloop.codegen.rounding import step_gain
-from zedloop.cosim.expected import is_lost, settling_samples
+from zedloop.cosim.native.stepper import Stepper
 from zedloop.cosim.rig import Rig
-from zedloop.cosim.signals import Scenario
-from zedloop.cosim.stepper import Stepper
+from zedloop.cosim.scenario import Scenario
 from zedloop.cosim.steps import Response, Window, response
-from zedloop.engine.model import Array, StateSpace
-from zedloop.targets.runner import Runner
+from zedloop.engine.analysis.response import is_lost, settling_samples
+from zedloop.engine.models.state_space import Array, StateSpace
+from zedloop.targets.runners.runner import Runner
 
 # The steady-state error is taken over this last share of a run, or a whole period of any sine.
 TAIL = 0.05

@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from zedloop.cosim.expected import ringing, settling_samples
 from zedloop.cosim.rig import Rig
 from zedloop.cosim.run import Outcome, Run
-from zedloop.cosim.signals import Scenario
+from zedloop.cosim.scenario import Scenario
 from zedloop.cosim.steps import ARRIVED, SAME, Window, step_windows
-from zedloop.engine.model import Array, StateSpace
-from zedloop.targets.runner import Runner
+from zedloop.engine.analysis.response import ringing, settling_samples
+from zedloop.engine.models.state_space import Array, StateSpace
+from zedloop.targets.runners.runner import Runner
 
 # Radians that the fastest mode may turn between two observations, which then miss a peak by at
 # most 0.1^2 / 8 of that mode's size; and the least and most observations in a sample.

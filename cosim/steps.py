@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from zedloop.cosim.expected import steady_gain
 from zedloop.cosim.rig import Rig
-from zedloop.cosim.signals import Scenario
-from zedloop.engine.model import Array, StateSpace
+from zedloop.cosim.scenario import Scenario
+from zedloop.engine.analysis.response import steady_gain
+from zedloop.engine.models.state_space import Array, StateSpace
 
 # An output has settled only if it then stays in the band for this share of the time it had.
 STAY = 0.1
@@ -146,7 +146,7 @@ def _first_output(rig: Rig, scenario: Scenario) -> Array:
     assert isinstance(rig.plant, StateSpace)
     if (plant := rig.nonlinear) is None:
         return np.asarray(rig.plant.C @ np.asarray(scenario.initial_state))
-    from zedloop.cosim.nonlinear import blamed, first_state
+    from zedloop.cosim.plants import blamed, first_state
 
     with blamed(0.0):
         return np.ravel(plant.output(0.0, first_state(plant, scenario), np.zeros(rig.plant.inputs)))

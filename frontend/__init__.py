@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from zedloop.api import check, discretize, generate, init, list_targets, to_continuous
     from zedloop.comparing import compare
-    from zedloop.design import Design, load
+    from zedloop.design.design import Design, load
     from zedloop.engine.errors import DesignError, ToolError, ZedloopError
-    from zedloop.exporting import export
-    from zedloop.report import Report
+    from zedloop.formats.exported import export
+    from zedloop.reports.report import Report
     from zedloop.sweeps.sweep import sweep
 
 __all__ = [
@@ -36,10 +36,10 @@ __all__ = [
 _HOMES = {
     **dict.fromkeys(__all__, "api"),
     **dict.fromkeys(("DesignError", "ToolError", "ZedloopError"), "engine.errors"),
-    **dict.fromkeys(("Design", "load"), "design"),
-    "Report": "report",
+    **dict.fromkeys(("Design", "load"), "design.design"),
+    "Report": "reports.report",
     "compare": "comparing",
-    "export": "exporting",
+    "export": "formats.exported",
     "sweep": "sweeps.sweep",
 }
 

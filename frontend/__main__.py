@@ -1,4 +1,4 @@
-from zedloop.cli import main
+from zedloop.cli.app import main
 
 if __name__ == "__main__":
     main()

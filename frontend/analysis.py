@@ -8,27 +8,27 @@ import numpy as np
 
 from zedloop.building import Built
 from zedloop.cosim.rig import Rig
-from zedloop.engine.advice import advise
-from zedloop.engine.closed_loop import stability_index
-from zedloop.engine.errors import DesignError
-from zedloop.engine.fidelity import discretization_error, error_floor
-from zedloop.engine.hsdma import hsdma_delay_margin
-from zedloop.engine.irrational import hertz
-from zedloop.engine.loop import SampledLoop, check_loop
-from zedloop.engine.lpv.boundaries import Figure, ScheduledLoop
-from zedloop.engine.lpv.bounds import instability
-from zedloop.engine.lpv.box import Point, describe, worst_over_box
-from zedloop.engine.lpv.lfr import LFR
-from zedloop.engine.margins import (
+from zedloop.engine.analysis.advice import advise
+from zedloop.engine.analysis.boundaries import Figure, ScheduledLoop
+from zedloop.engine.analysis.hsdma import hsdma_delay_margin
+from zedloop.engine.analysis.margins import (
     DelayMargin,
     Margins,
     continuous_delay_margin,
     exact_delay_margin,
     gain_and_phase_margins,
 )
-from zedloop.engine.model import Array, StateSpace, series, static
-from zedloop.engine.modes import growth, is_stable
-from zedloop.reading.quantities import duration_text
+from zedloop.engine.analysis.sampled_loop import SampledLoop, check_loop
+from zedloop.engine.discretize.closed_loop import stability_index
+from zedloop.engine.discretize.scheduled.bounds import instability
+from zedloop.engine.errors import DesignError
+from zedloop.engine.fitting.fidelity import discretization_error, error_floor
+from zedloop.engine.linalg.modes import growth, is_stable
+from zedloop.engine.models.irrational import hertz
+from zedloop.engine.models.scheduled.box import Point, describe, worst_over_box
+from zedloop.engine.models.scheduled.lfr import LFR
+from zedloop.engine.models.state_space import Array, StateSpace, series, static
+from zedloop.formats.quantities import duration_text
 
 # Growth per sample above this is no rounding of a pole on the unit circle, even a repeated one.
 GROWS = 1e-7

@@ -7,17 +7,17 @@ from typing import Any
 from zedloop import checking, examples, pipeline
 from zedloop.building import Built
 from zedloop.delivery import delivered
-from zedloop.design import Design, Location, as_public, opened
-from zedloop.document import suggest
-from zedloop.engine import hsdma
+from zedloop.design.design import Design, Location, as_public, opened
+from zedloop.design.document import suggest
+from zedloop.engine.analysis import hsdma
 from zedloop.engine.errors import DesignError, ZedloopError
-from zedloop.engine.model import StateSpace
-from zedloop.output import write_files
-from zedloop.progress import Progress, quiet
-from zedloop.reading.systems import from_object
-from zedloop.report import Report
+from zedloop.engine.models.state_space import StateSpace
+from zedloop.engine.progress import Progress, quiet
+from zedloop.formats.output import write_files
+from zedloop.formats.python_control import from_object
 from zedloop.reports.entries import Entry
-from zedloop.reports.pages import Pages
+from zedloop.reports.files import Pages
+from zedloop.reports.report import Report
 from zedloop.trial import Port
 
 
@@ -128,7 +128,7 @@ def check(
 
 def list_targets() -> list[dict[str, Any]]:
     """Each chip: whether code for it can be built and run here, and what is missing."""
-    from zedloop.targets.chips import list_chips
+    from zedloop.targets.chips.chip import list_chips
 
     return [
         {

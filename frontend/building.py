@@ -6,19 +6,19 @@ from pathlib import Path
 import numpy as np
 
 from zedloop.codegen.generate import generate
+from zedloop.codegen.interface import Interface
 from zedloop.codegen.options import CodeOptions, Generated
-from zedloop.codegen.source import Interface
 from zedloop.cosim.rig import Model, Rig
-from zedloop.describing import description
+from zedloop.design import entries
+from zedloop.design.code import description
+from zedloop.design.document import read_document
+from zedloop.design.loop import Problem
 from zedloop.discretizing import Discretized
-from zedloop.document import read_document
 from zedloop.engine.errors import DesignError, about
-from zedloop.engine.lpv.lfr import LFR
-from zedloop.engine.model import StateSpace
-from zedloop.problem import Problem
-from zedloop.reading import entries
-from zedloop.reading.text import locate
-from zedloop.targets.chips import Chip, described_chip, load_chip
+from zedloop.engine.models.scheduled.lfr import LFR
+from zedloop.engine.models.state_space import StateSpace
+from zedloop.formats.text import locate
+from zedloop.targets.chips.chip import Chip, described_chip, load_chip
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,23 +4,23 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from zedloop import judge
 from zedloop.analysis import stability
 from zedloop.building import build
-from zedloop.cosim.expected import settles
 from zedloop.cosim.simulate import simulate
+from zedloop.design.loop import Problem
+from zedloop.design.scenarios import read_scenarios
 from zedloop.discretizing import chosen_method, discretize
-from zedloop.engine.classical import CLASSICAL
+from zedloop.engine.analysis.response import settles
+from zedloop.engine.discretize.classical import CLASSICAL
+from zedloop.engine.discretize.scheduled.compare import CANDIDATES
 from zedloop.engine.errors import DesignError
-from zedloop.engine.lpv.compare import CANDIDATES
-from zedloop.engine.lpv.lfr import LFR
-from zedloop.judge import Finding
+from zedloop.engine.models.scheduled.lfr import LFR
 from zedloop.methods import OPTIONS
 from zedloop.pipeline import judged
-from zedloop.problem import Problem
-from zedloop.report import Evidence
-from zedloop.scenarios import read_scenarios
-from zedloop.targets.host import HostRunner
+from zedloop.reports.report import Evidence
+from zedloop.targets.runners.host import HostRunner
+from zedloop.verify import verdict as judge
+from zedloop.verify.verdict import Finding
 
 Candidate = tuple[str, dict[str, Any]]
 

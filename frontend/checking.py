@@ -4,21 +4,22 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from zedloop import judge, pipeline
+from zedloop import pipeline
 from zedloop.building import Built, read_chip
-from zedloop.ci.baseline import Baseline, read_baseline
 from zedloop.cosim.run import Outcome
 from zedloop.cosim.simulate import glances_needed
 from zedloop.delivery import delivered
-from zedloop.design import Design, Location, opened
+from zedloop.design.design import Design, Location, opened
+from zedloop.design.loop import Problem
+from zedloop.design.scenarios import read_scenarios
 from zedloop.engine.errors import DesignError
-from zedloop.output import write_files
-from zedloop.problem import Problem
-from zedloop.progress import Progress, quiet
-from zedloop.reading.quantities import duration_text
-from zedloop.report import Evidence, Report
-from zedloop.scenarios import read_scenarios
+from zedloop.engine.progress import Progress, quiet
+from zedloop.formats.output import write_files
+from zedloop.formats.quantities import duration_text
+from zedloop.reports.report import Evidence, Report
 from zedloop.trial import Port
+from zedloop.verify import verdict as judge
+from zedloop.verify.baseline import Baseline, read_baseline
 
 # Numbers that the traces of one design may hold: 100 MB. A longer run is traced from its start.
 MOST_TRACED = 12_500_000
@@ -110,7 +111,7 @@ def cut_short(evidence: Evidence, outcome: Outcome) -> str:
 
 def with_freshness(report: Report, deliver: Callable[[Built], dict[Path, str]]) -> Report:
     """The report of `generate`, with a verdict on the files that it would have written."""
-    from zedloop.ci.staleness import stale_diff
+    from zedloop.verify.staleness import stale_diff
 
     evidence = report._evidence
     diff = stale_diff(evidence.built, deliver)

@@ -4,14 +4,14 @@ import math
 from dataclasses import replace
 from typing import Any
 
-from zedloop import judge
 from zedloop.building import Built
 from zedloop.candidates import Attempt, Candidate, attempt, candidates
+from zedloop.design.loop import Problem
 from zedloop.engine.errors import DesignError
-from zedloop.engine.lpv.lfr import LFR
-from zedloop.problem import Problem
-from zedloop.progress import Progress
+from zedloop.engine.models.scheduled.lfr import LFR
+from zedloop.engine.progress import Progress
 from zedloop.reports.figures import figure
+from zedloop.verify import verdict as judge
 
 REDUCED_ORDERS = (1, 2, 3, 4, 6, 8, 12, 16)
 # A controller that does next to nothing meets any margin and never overshoots. So a lower order

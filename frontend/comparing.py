@@ -8,23 +8,23 @@ from typing import Any
 
 import numpy as np
 
-from zedloop import judge
 from zedloop.analysis import values
 from zedloop.candidates import Attempt, Candidate, attempt, candidates, looks_good
-from zedloop.design import Design, Location, opened
+from zedloop.design.design import Design, Location, opened
+from zedloop.design.loop import Problem, resolve
+from zedloop.design.schema import period
+from zedloop.engine.analysis.margins import exact_delay_margin
+from zedloop.engine.discretize.scheduled import compare as scheduled
+from zedloop.engine.discretize.scheduled.methods import METHODS
+from zedloop.engine.discretize.scheduled.simulate import freeze_sampled
 from zedloop.engine.errors import about
-from zedloop.engine.lpv import compare as scheduled
-from zedloop.engine.lpv.box import worst_over_box
-from zedloop.engine.lpv.lfr import LFR
-from zedloop.engine.lpv.methods import METHODS
-from zedloop.engine.lpv.simulate import freeze_sampled
-from zedloop.engine.margins import exact_delay_margin
-from zedloop.output import write_files
-from zedloop.problem import Problem, resolve
-from zedloop.progress import Progress, quiet
-from zedloop.report import FORMAT, Report, Result
+from zedloop.engine.models.scheduled.box import worst_over_box
+from zedloop.engine.models.scheduled.lfr import LFR
+from zedloop.engine.progress import Progress, quiet
+from zedloop.formats.output import write_files
 from zedloop.reports.pictures import picture_kind
-from zedloop.schema import period
+from zedloop.reports.report import FORMAT, Report, Result
+from zedloop.verify import verdict as judge
 
 # The search for the slowest period steps down by this factor, so that a method which passes only
 # in a window is still found; gives up after so many steps; and ends within this factor.

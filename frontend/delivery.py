@@ -6,8 +6,8 @@ import numpy as np
 
 from zedloop.building import Built
 from zedloop.cosim.simulate import simulate
-from zedloop.scenarios import read_scenarios
-from zedloop.targets.host import HostRunner
+from zedloop.design.scenarios import read_scenarios
+from zedloop.targets.runners.host import HostRunner
 
 # Steps of the self-test, which must fit in a small chip's memory beside the controller.
 VECTORS = 32
@@ -23,7 +23,7 @@ def delivered(
     source = built.generated.source
     files = source.files
     if package or harness or self_test:
-        from zedloop.codegen import packaging
+        from zedloop.codegen import package as packaging
         from zedloop.codegen.self_test import Vectors
 
         files = packaging.package(

@@ -4,19 +4,19 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from zedloop.cosim.rig import Model
-from zedloop.document import suggest
-from zedloop.engine.classical import CLASSICAL, delayed
+from zedloop.design.document import suggest
+from zedloop.design.loop import Problem
+from zedloop.design.models import delayed_entries
+from zedloop.design.schema import SignalSpec
+from zedloop.engine.discretize.classical import CLASSICAL, delayed
+from zedloop.engine.discretize.scheduled import methods as scheduled
 from zedloop.engine.errors import DesignError, about
-from zedloop.engine.irrational import FrequencyModel
-from zedloop.engine.lpv import methods as scheduled
-from zedloop.engine.lpv.lfr import LFR
-from zedloop.engine.model import StateSpace, absorb_delay, series, static
-from zedloop.engine.zpk import from_entries
+from zedloop.engine.models.irrational import FrequencyModel
+from zedloop.engine.models.scheduled.lfr import LFR
+from zedloop.engine.models.state_space import StateSpace, absorb_delay, series, static
+from zedloop.engine.models.zpk import from_entries
+from zedloop.engine.progress import Progress, quiet
 from zedloop.methods import OPTIONS
-from zedloop.problem import Problem
-from zedloop.progress import Progress, quiet
-from zedloop.reading.models import delayed_entries
-from zedloop.schema import SignalSpec
 
 ALREADY_DISCRETE = "none"
 
@@ -76,7 +76,7 @@ def discretize(
                 scheduled.discretize(controller, method, h, **options), method, options
             )
         if method == "loewner":
-            from zedloop.engine.loewner.discretize import loewner
+            from zedloop.engine.discretize.loewner.discretize import loewner
 
             fit = loewner(controller, h, **options)
             return Discretized(fit.model, method, options, warnings=fit.warnings)
@@ -102,7 +102,7 @@ def _classical(problem: Problem, method: str, options: dict[str, Any]) -> StateS
 
 
 def _in_the_loop(problem: Problem, options: dict[str, Any], progress: Progress) -> Discretized:
-    from zedloop.engine.closed_loop import closed_loop
+    from zedloop.engine.discretize.closed_loop import closed_loop
 
     analog, plant, wiring = problem.analog, problem.plant, problem.wiring
     separate = plant is not None and len(wiring.measurement) != plant.model.outputs
@@ -144,7 +144,7 @@ def _load(problem: Problem) -> float:
                 for x in (signal.value, signal.amplitude, signal.slope, *(signal.values or ()))
                 if x
             ]
-        from zedloop.reading.recordings import read_signal
+        from zedloop.design.recordings import read_signal
 
         return list(read_signal(signal, problem.context.folder)[1])
 

@@ -2,17 +2,17 @@
 
 from typing import Any
 
-from zedloop import judge
 from zedloop.analysis import analyse
 from zedloop.building import Built, build
-from zedloop.codegen.source import Source
+from zedloop.codegen.interface import Source
 from zedloop.cosim.rig import Model
+from zedloop.design.loop import Problem
+from zedloop.design.scenarios import read_scenarios
 from zedloop.discretizing import chosen_method, discretize
-from zedloop.problem import Problem
-from zedloop.progress import Progress, quiet
-from zedloop.report import Evidence, Report
-from zedloop.scenarios import read_scenarios
+from zedloop.engine.progress import Progress, quiet
+from zedloop.reports.report import Evidence, Report
 from zedloop.trial import Port, run_trial
+from zedloop.verify import verdict as judge
 
 
 def prepare(problem: Problem, progress: Progress = quiet) -> tuple[Built, dict[str, Any] | None]:

@@ -15,7 +15,7 @@ import pytest
 if TYPE_CHECKING:
     from zedloop.building import Built
     from zedloop.ci.compiled import Controller
-    from zedloop.design import Design, Location
+    from zedloop.design.design import Design, Location
     from zedloop.reports.entries import Entry
 
 # The test that holds all built-in checks, since which of them apply is known only after the run.
@@ -56,9 +56,9 @@ def pytest_collect_file(file_path: Path, parent: pytest.Collector) -> pytest.Col
 
 class DesignFile(pytest.File):
     def collect(self) -> Iterator[pytest.Item]:
-        from zedloop.design import opened
+        from zedloop.design.design import opened
         from zedloop.engine.errors import ZedloopError
-        from zedloop.judge import required
+        from zedloop.verify.verdict import required
 
         try:
             with opened(self.path) as problem:
@@ -121,8 +121,8 @@ def zedloop_controller(request: pytest.FixtureRequest) -> Iterator[Callable[...,
     from zedloop import pipeline
     from zedloop.ci import own_code
     from zedloop.ci.compiled import compiled
-    from zedloop.design import Design, opened
-    from zedloop.progress import quiet
+    from zedloop.design.design import Design, opened
+    from zedloop.engine.progress import quiet
 
     config = request.config
     known = config.stash.setdefault(_BUILT, {})

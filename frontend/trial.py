@@ -9,17 +9,17 @@ import numpy as np
 
 from zedloop.analysis import Stability, values
 from zedloop.building import Built
-from zedloop.codegen.source import Source
-from zedloop.cosim.margin import simulated_delay_margin
+from zedloop.codegen.interface import Source
 from zedloop.cosim.rig import Rig
 from zedloop.cosim.run import Outcome
-from zedloop.cosim.signals import Scenario
+from zedloop.cosim.scenario import Scenario
 from zedloop.cosim.simulate import simulate
-from zedloop.engine.lpv.box import named
-from zedloop.engine.margins import exact_delay_margin
-from zedloop.engine.model import Array
-from zedloop.scenarios import read_scenarios
-from zedloop.targets.host import HostRunner
+from zedloop.design.scenarios import read_scenarios
+from zedloop.engine.analysis.margins import exact_delay_margin
+from zedloop.engine.models.scheduled.box import named
+from zedloop.engine.models.state_space import Array
+from zedloop.targets.runners.host import HostRunner
+from zedloop.verify.measured_margin import simulated_delay_margin
 
 # A longer scenario runs on the host, and the emulated chip is given only its first samples.
 MOST_EMULATED, REPLAYED = 100_000, 5000
@@ -80,7 +80,7 @@ def run_trial(
 
 
 def _scheduling(rig: Rig, host: HostRunner, stability: Stability, trusted: bool) -> dict[str, Any]:
-    from zedloop.cosim.moving import moving_runs, worst_switching
+    from zedloop.verify.scheduling import moving_runs, worst_switching
 
     frozen = []
     few = rig.plant is not None and 2 ** len(rig.ranges) <= MOST_CORNERS
@@ -115,8 +115,8 @@ class _OnChip:
 
     def run(self, scenarios: list[Scenario], port: Port | None, traced: float) -> list[Outcome]:
         from zedloop.targets import measure
-        from zedloop.targets.board import Board
-        from zedloop.targets.firmware import build_firmware
+        from zedloop.targets.runners.board import Board
+        from zedloop.targets.toolchain.firmware import build_firmware
 
         chip, code = self.built.chip, self.built.problem.spec.code
         firmware = (

@@ -4,17 +4,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from zedloop.codegen.source import Interface
+from zedloop.codegen.interface import Interface
 from zedloop.engine.errors import ToolError
-from zedloop.engine.model import AnyArray, Array
-from zedloop.targets.avr import AvrSimulator
-from zedloop.targets.chips import availability, simavr_library
-from zedloop.targets.emulator import Emulator
-from zedloop.targets.firmware import Firmware, check_fit
-from zedloop.targets.host import HostRunner
+from zedloop.engine.models.state_space import AnyArray, Array
+from zedloop.targets.chips.chip import availability, simavr_library
 from zedloop.targets.probes import probe_rows
-from zedloop.targets.runner import Runner
-from zedloop.targets.simulated import Cost, SimulatedChip, raw_rows
+from zedloop.targets.runners.avr import AvrSimulator
+from zedloop.targets.runners.emulator import Emulator
+from zedloop.targets.runners.host import HostRunner
+from zedloop.targets.runners.runner import Runner
+from zedloop.targets.runners.simulated import Cost, SimulatedChip, raw_rows
+from zedloop.targets.toolchain.firmware import Firmware, check_fit
 
 
 @dataclass(frozen=True)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from zedloop.codegen.source import Interface
-from zedloop.engine.model import Array
+from zedloop.codegen.interface import Interface
+from zedloop.engine.models.state_space import Array
 
 # Samples for which a level is held, so that an output without direct feedthrough follows it.
 HOLD = 4

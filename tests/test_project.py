@@ -11,7 +11,7 @@ from support.tools import need
 
 import zedloop
 
-LAYERS = ["engine", "codegen", "targets", "cosim", "frontend"]
+LAYERS = ["engine", "codegen", "targets", "cosim", "verify", "frontend"]
 
 
 def imported(path):

@@ -8,7 +8,7 @@ import typer
 from support.designs import ROOT
 
 import zedloop
-from zedloop.cli import app
+from zedloop.cli.app import app
 
 RELEASED = ROOT / "tests/data/format1"
 # Add to these, but never take away. Arguments ahead of * keep their places too.

@@ -10,8 +10,8 @@ from zedloop.codegen.fixed.forms import is_power_of_two
 from zedloop.codegen.fixed.gains import peak_gains
 from zedloop.codegen.fixed.scaling import Plan, disturbed
 from zedloop.codegen.realization import INTEGRATOR, Realization
-from zedloop.engine.frequency import Response
-from zedloop.engine.model import Array, StateSpace, parallel
+from zedloop.engine.models.frequency import Response
+from zedloop.engine.models.state_space import Array, StateSpace, parallel
 
 # The float64 model that the code is compared with rounds too: this share of full scale.
 MODEL_ROUNDING = 2.0**-38

@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from zedloop.codegen.interface import Interface
 from zedloop.codegen.options import CodeOptions
-from zedloop.codegen.source import Interface
 from zedloop.engine.errors import DesignError
-from zedloop.engine.model import Array, StateSpace
+from zedloop.engine.models.state_space import Array, StateSpace
 
 # Ranges between these have scales that the header's float constants can hold.
 RANGES = (1e-20, 1e20)

@@ -13,7 +13,7 @@ from zedloop.codegen.fixed.channels import Channels
 from zedloop.codegen.fixed.forms import Form, forms
 from zedloop.codegen.fixed.scaling import Plan, Word, needed_peaks, scale
 from zedloop.codegen.fixed.stages import DoesNotFit
-from zedloop.engine.model import AnyArray, Array, StateSpace
+from zedloop.engine.models.state_space import AnyArray, Array, StateSpace
 
 # Words that cost alike on a 32-bit chip. A 32-bit sum is shared between signal and weight.
 NARROW = (Word(17, 32), Word(15, 32), Word(19, 32))

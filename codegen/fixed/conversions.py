@@ -1,7 +1,8 @@
 """The header's scale factors, and its helpers between real values and counts."""
 
 from zedloop.codegen.fixed.integers import cast, number
-from zedloop.codegen.program import (
+from zedloop.codegen.interface import Interface
+from zedloop.codegen.ir.nodes import (
     Assign,
     Constant,
     Function,
@@ -14,7 +15,6 @@ from zedloop.codegen.program import (
     Variable,
     condition,
 )
-from zedloop.codegen.source import Interface
 
 
 def conversions(interface: Interface) -> tuple[list[Named], list[Function]]:

@@ -18,10 +18,10 @@ from zedloop.codegen.realization import (
     Realization,
     realizations,
 )
-from zedloop.engine.model import AnyArray, Array, StateSpace, parallel
-from zedloop.engine.modes import growth, minimal, modal_parts
-from zedloop.engine.windup import Windup, antiwindup
-from zedloop.engine.zpk import Roots, pair_roots, rate_zpk
+from zedloop.engine.antiwindup.gain import Windup, antiwindup
+from zedloop.engine.linalg.modes import growth, minimal, modal_parts
+from zedloop.engine.models.state_space import AnyArray, Array, StateSpace, parallel
+from zedloop.engine.models.zpk import Roots, pair_roots, rate_zpk
 
 # A stable controller that can ask for this many times the output's range is an integrator in all
 # but name, and gets anti-windup at the ends of the range.

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from zedloop.codegen.c_printer import print_program
 from zedloop.codegen.fixed.accuracy import (
     arithmetic_bound,
     dc_gain_change,
@@ -18,12 +19,11 @@ from zedloop.codegen.fixed.choice import Choice, choose
 from zedloop.codegen.fixed.conversions import conversions
 from zedloop.codegen.fixed.lowering import carried, lower, state_type
 from zedloop.codegen.fixed.scaling import Plan
+from zedloop.codegen.ir.nodes import count_operations
 from zedloop.codegen.options import CodeOptions, Generated
-from zedloop.codegen.printer import print_program
-from zedloop.codegen.program import count_operations
 from zedloop.codegen.wrapper import Setting, wrap
 from zedloop.engine.errors import DesignError
-from zedloop.engine.model import Array, StateSpace, balanced
+from zedloop.engine.models.state_space import Array, StateSpace, balanced
 
 # With no tolerance given, q31 gives up accuracy for speed only down to this, since its forms differ
 # little in cost.

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from zedloop.codegen.fixed.stages import Stage
-from zedloop.codegen.program import (
+from zedloop.codegen.ir.nodes import (
     Assign,
     Call,
     Constant,

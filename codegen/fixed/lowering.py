@@ -9,8 +9,7 @@ from zedloop.codegen.fixed.accuracy import output_steps, saturates
 from zedloop.codegen.fixed.channels import Channels
 from zedloop.codegen.fixed.integers import Total, Writer, cast, holding, integer, number, shifted
 from zedloop.codegen.fixed.scaling import Plan
-from zedloop.codegen.lowering import is_large
-from zedloop.codegen.program import (
+from zedloop.codegen.ir.nodes import (
     INDEX,
     Assign,
     Comment,
@@ -25,6 +24,7 @@ from zedloop.codegen.program import (
     offset,
     select,
 )
+from zedloop.codegen.lowering import is_large
 from zedloop.codegen.wrapper import Kernel, Ports
 
 

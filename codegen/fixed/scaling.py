@@ -9,8 +9,8 @@ from zedloop.codegen.fixed.forms import Form, is_power_of_two
 from zedloop.codegen.fixed.gains import joint_peak, peak_gains
 from zedloop.codegen.fixed.stages import DoesNotFit, Stage, quantize
 from zedloop.codegen.realization import Realization
-from zedloop.engine.model import AnyArray, Array, StateSpace
-from zedloop.engine.windup import resting_state
+from zedloop.engine.antiwindup.gain import resting_state
+from zedloop.engine.models.state_space import AnyArray, Array, StateSpace
 
 # Room for the first guess at a peak, which knows nothing of rounding; and for each later one.
 GUESS, ATTEMPTS = 1.02, 5

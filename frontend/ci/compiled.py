@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from zedloop.building import Built
-from zedloop.ci.isolation import Child, Pulse
-from zedloop.ci.sources import read_source
-from zedloop.ci.watched import WatchedRunner
 from zedloop.engine.errors import DesignError
-from zedloop.engine.model import AnyArray, Array
+from zedloop.engine.models.state_space import AnyArray, Array
+from zedloop.formats.c_sources import read_source
+from zedloop.targets.runners.isolated import WatchedRunner
+from zedloop.targets.runners.isolation import Child, Pulse
 
 
 class Controller:

@@ -3,23 +3,24 @@
 from dataclasses import replace
 from pathlib import Path
 
-from zedloop import judge, pipeline
+from zedloop import pipeline
 from zedloop.analysis import Analysis, analyse
 from zedloop.building import Built, saturation
-from zedloop.ci.isolation import Child, CodeFailure, Pulse
-from zedloop.ci.probing import probe
-from zedloop.ci.sources import read_source
-from zedloop.ci.watched import WatchedRunner, rejected
-from zedloop.codegen.source import Source
+from zedloop.codegen.interface import Source
+from zedloop.design import entries
+from zedloop.design.loop import Problem
 from zedloop.engine.errors import DesignError, ToolError
-from zedloop.engine.lpv.lfr import LFR
-from zedloop.judge import Finding
-from zedloop.problem import Problem
-from zedloop.progress import Progress
-from zedloop.reading import entries
-from zedloop.report import Evidence, Report
-from zedloop.targets.build import CompileError
+from zedloop.engine.models.scheduled.lfr import LFR
+from zedloop.engine.progress import Progress
+from zedloop.formats.c_sources import read_source
+from zedloop.reports.report import Evidence, Report
+from zedloop.targets.runners.isolated import WatchedRunner, rejected
+from zedloop.targets.runners.isolation import Child, CodeFailure, Pulse
+from zedloop.targets.toolchain.build import CompileError
 from zedloop.trial import Port, Trial, run_trial
+from zedloop.verify import verdict as judge
+from zedloop.verify.own_code import probe
+from zedloop.verify.verdict import Finding
 
 # The generator's refusals of an accuracy that it cannot reach, which other code may.
 _REFUSALS = ("code.tolerance", "code.arithmetic")

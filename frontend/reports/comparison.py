@@ -6,7 +6,7 @@ from typing import Any
 
 from rich.console import Console
 
-from zedloop.reading.quantities import duration_text
+from zedloop.formats.quantities import duration_text
 from zedloop.reports.figures import figure, verdict
 from zedloop.reports.pictures import picture_bytes
 from zedloop.reports.terminal import literal, table

@@ -5,8 +5,8 @@ import re
 from dataclasses import dataclass
 
 from zedloop.engine.errors import DesignError, ZedloopError
-from zedloop.report import FORMAT, Report
 from zedloop.reports.figures import finding_rows
+from zedloop.reports.report import FORMAT, Report
 
 # Control codes, what XML cannot hold, and the marks that reorder text on a screen.
 _UNSEEN = re.compile("[\0-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")

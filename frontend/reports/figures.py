@@ -4,9 +4,9 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from zedloop.engine.lpv.box import describe
-from zedloop.judge import MARGINS
-from zedloop.reading.quantities import duration_text
+from zedloop.engine.models.scheduled.box import describe
+from zedloop.formats.quantities import duration_text
+from zedloop.verify.verdict import MARGINS
 
 _UNITS = {"overshoot": "%", "phase_margin": " deg", "flash": " B", "ram": " B", "stack": " B"}
 

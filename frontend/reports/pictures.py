@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from zedloop.engine.errors import DesignError
-from zedloop.output import MARK
+from zedloop.formats.output import MARK
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from zedloop.cosim.expected import closed_system
 from zedloop.cosim.rig import Rig
 from zedloop.cosim.run import Traces
-from zedloop.engine.frequency import Response, continuous_poles
-from zedloop.engine.loop import SampledLoop
-from zedloop.engine.model import Array, ComplexArray, StateSpace
-from zedloop.reading.quantities import duration_text
+from zedloop.engine.analysis.response import closed_system
+from zedloop.engine.analysis.sampled_loop import SampledLoop
+from zedloop.engine.models.frequency import Response, continuous_poles
+from zedloop.engine.models.state_space import Array, ComplexArray, StateSpace
+from zedloop.formats.quantities import duration_text
 from zedloop.reports.charts import Axis, Chart, Mark, Series, chart
 
 MARGINS = {

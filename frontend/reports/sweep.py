@@ -6,7 +6,7 @@ from typing import Any
 
 from rich.console import Console
 
-from zedloop.reading.quantities import duration_text
+from zedloop.formats.quantities import duration_text
 from zedloop.reports.figures import finding_rows
 from zedloop.reports.terminal import show_summary, show_verdict, show_warnings, table
 

@@ -13,7 +13,7 @@ from rich.text import Text
 from zedloop.reports.figures import finding_rows, summary
 
 if TYPE_CHECKING:
-    from zedloop.report import Report
+    from zedloop.reports.report import Report
 
 _STYLES = {"pass": "green", "FAIL": "bold red"}
 # A log has no edge, and a wrapped line there cannot be searched for.

@@ -8,8 +8,8 @@ import numpy as np
 
 from zedloop.cosim.rig import Rig
 from zedloop.cosim.run import Traces
-from zedloop.engine.model import Array
-from zedloop.output import TRACES
+from zedloop.engine.models.state_space import Array
+from zedloop.formats.output import TRACES
 from zedloop.reports.entries import Entry, visible
 
 # Rows are made into text this many at a time, since Python's numbers take much memory.

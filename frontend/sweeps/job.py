@@ -7,23 +7,23 @@ from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
-from zedloop import judge
 from zedloop.analysis import Stability, stability, suspects_of, values
 from zedloop.building import Built
-from zedloop.cosim.cases import Case, Plan
-from zedloop.cosim.expected import growth_rates, settles
-from zedloop.cosim.moving import worst_switching
 from zedloop.cosim.rig import Rig
 from zedloop.cosim.run import Outcome
 from zedloop.cosim.simulate import simulate
+from zedloop.design.scenarios import read_scenarios, scenario_specs, time_to_settle
+from zedloop.design.sweep import varied
+from zedloop.engine.analysis.margins import DelayMargin, exact_delay_margin
+from zedloop.engine.analysis.response import growth_rates, settles
+from zedloop.engine.analysis.sampled_loop import check_loop
 from zedloop.engine.errors import DesignError
-from zedloop.engine.loop import check_loop
-from zedloop.engine.lpv.box import describe, worst_over_box
-from zedloop.engine.margins import DelayMargin, exact_delay_margin
-from zedloop.judge import Finding
-from zedloop.scenarios import read_scenarios, scenario_specs, time_to_settle
-from zedloop.sweeps.plan import varied
-from zedloop.targets.host import HostRunner
+from zedloop.engine.models.scheduled.box import describe, worst_over_box
+from zedloop.targets.runners.host import HostRunner
+from zedloop.verify import verdict as judge
+from zedloop.verify.scheduling import worst_switching
+from zedloop.verify.sweep.plan import Case, Plan
+from zedloop.verify.verdict import Finding
 
 # Before scipy 1.17, two threads cannot be inside its ODE solver at once.
 _SOLVER = threading.Lock()

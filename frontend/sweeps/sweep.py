@@ -10,19 +10,20 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from zedloop import judge, pipeline
-from zedloop.cosim import cluster
-from zedloop.cosim.cases import CONFIDENCE, Plan, rate_interval
-from zedloop.cosim.workers import cores, on_cores
-from zedloop.design import Design, Location, opened
+from zedloop import pipeline
+from zedloop.design.design import Design, Location, opened
+from zedloop.design.loop import Problem
+from zedloop.design.sweep import has_spreads, read_plan
 from zedloop.engine.errors import DesignError
-from zedloop.output import write_files
-from zedloop.problem import Problem
-from zedloop.progress import Progress, quiet
-from zedloop.report import FORMAT, Result, finding_table
+from zedloop.engine.progress import Progress, quiet
+from zedloop.formats.output import write_files
 from zedloop.reports.pictures import picture_kind
+from zedloop.reports.report import FORMAT, Result, finding_table
 from zedloop.sweeps.job import Job, Verdict, usage
-from zedloop.sweeps.plan import has_spreads, read_plan
+from zedloop.verify import verdict as judge
+from zedloop.verify.sweep import cluster
+from zedloop.verify.sweep.plan import CONFIDENCE, Plan, rate_interval
+from zedloop.verify.sweep.workers import cores, on_cores
 
 # Every case is counted, but only the first are listed, so that memory does not grow.
 MOST_LISTED = 1000

@@ -21,14 +21,14 @@ from support.integer_code import (
 from support.models import random_stable
 from support.tools import need
 
-from zedloop.engine.classical import tustin
+from zedloop.engine.discretize.classical import tustin
 from zedloop.engine.errors import DesignError
-from zedloop.engine.model import parallel, state_space, static
-from zedloop.engine.zpk import from_entries, from_polynomials, from_zpk
-from zedloop.targets.chips import load_chip
-from zedloop.targets.firmware import build_firmware
-from zedloop.targets.host import HostRunner
+from zedloop.engine.models.state_space import parallel, state_space, static
+from zedloop.engine.models.zpk import from_entries, from_polynomials, from_zpk
+from zedloop.targets.chips.chip import load_chip
 from zedloop.targets.measure import first_difference, measure
+from zedloop.targets.runners.host import HostRunner
+from zedloop.targets.toolchain.firmware import build_firmware
 
 H = 0.02
 RNG = np.random.default_rng(3)

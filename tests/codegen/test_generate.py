@@ -10,12 +10,12 @@ from zedloop.codegen import generate as generator
 from zedloop.codegen.generate import generate
 from zedloop.codegen.options import CodeOptions
 from zedloop.codegen.realization import realizations
-from zedloop.engine.classical import tustin, zoh
+from zedloop.engine.discretize.classical import tustin, zoh
 from zedloop.engine.errors import DesignError
-from zedloop.engine.model import state_space, static
-from zedloop.engine.zpk import from_polynomials as tf
-from zedloop.engine.zpk import from_zpk
-from zedloop.targets.host import HostRunner
+from zedloop.engine.models.state_space import state_space, static
+from zedloop.engine.models.zpk import from_polynomials as tf
+from zedloop.engine.models.zpk import from_zpk
+from zedloop.targets.runners.host import HostRunner
 
 SLOW_FILTER = tustin(from_zpk(*signal.butter(4, 2 * np.pi, analog=True, output="zpk")), 50e-6)
 

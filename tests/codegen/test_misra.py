@@ -9,7 +9,7 @@ from support.tools import need
 
 from zedloop.codegen.generate import generate
 from zedloop.codegen.options import CodeOptions
-from zedloop.engine.zpk import from_zpk
+from zedloop.engine.models.zpk import from_zpk
 
 ROW = re.compile(r"^\| (\d+\.\d+) \| (?:advisory|required) \| .+ \| .{20,} \|$", re.MULTILINE)
 DEVIATIONS = set(ROW.findall((ROOT / "docs/misra.md").read_text()))

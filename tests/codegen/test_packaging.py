@@ -10,12 +10,12 @@ from support.controllers import hand_written, lag, lag_answers, noise
 from support.qemu import board_program, running
 from support.tools import need
 
-from zedloop.codegen.packaging import KINDS, package
+from zedloop.codegen.package import KINDS, package
 from zedloop.codegen.self_test import Vectors
 from zedloop.engine.errors import DesignError
-from zedloop.targets.chips import load_chip
-from zedloop.targets.firmware import build_firmware
+from zedloop.targets.chips.chip import load_chip
 from zedloop.targets.measure import emulate
+from zedloop.targets.toolchain.firmware import build_firmware
 
 STRICT = ["-std=c99", "-Wall", "-Wextra", "-Werror", "-pedantic", "-Wconversion", "-Wshadow"]
 MAIN = '#include "c_self_test.h"\nint main(void) { return (int)c_self_test(); }\n'

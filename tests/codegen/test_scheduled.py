@@ -19,13 +19,13 @@ from support.tools import need
 
 from zedloop.codegen.options import CodeOptions
 from zedloop.codegen.scheduled import generate_scheduled
+from zedloop.engine.discretize.scheduled import simulate
+from zedloop.engine.discretize.scheduled.methods import METHODS, discretize
 from zedloop.engine.errors import DesignError
-from zedloop.engine.lpv import simulate
-from zedloop.engine.lpv.expression import symbol
-from zedloop.engine.lpv.lfr import checked_lfr
-from zedloop.engine.lpv.methods import METHODS, discretize
-from zedloop.engine.lpv.realize import from_matrices, from_pid
-from zedloop.targets.host import HostRunner, load_library
+from zedloop.engine.models.scheduled.expression import symbol
+from zedloop.engine.models.scheduled.lfr import checked_lfr
+from zedloop.engine.models.scheduled.realize import from_matrices, from_pid
+from zedloop.targets.runners.host import HostRunner, load_library
 
 p, q = symbol("p"), symbol("q")
 LIMITS = np.array([[-1.0, 1.0]])

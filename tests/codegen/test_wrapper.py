@@ -10,10 +10,10 @@ from support.tools import need
 
 from zedloop.codegen.generate import generate
 from zedloop.codegen.options import CodeOptions
-from zedloop.engine.classical import tustin, zoh
-from zedloop.engine.model import diagonal, parallel, series, static
-from zedloop.engine.zpk import from_polynomials as tf
-from zedloop.targets.host import HostRunner
+from zedloop.engine.discretize.classical import tustin, zoh
+from zedloop.engine.models.state_space import diagonal, parallel, series, static
+from zedloop.engine.models.zpk import from_polynomials as tf
+from zedloop.targets.runners.host import HostRunner
 
 H = 0.01
 PI = tf([2, 5], [1, 0])

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from support.models import PAPER_CONTROLLER, PAPER_PLANT, random_stable
 
-from zedloop.engine.advice import advise
-from zedloop.engine.classical import forward_euler, zoh
-from zedloop.engine.irrational import from_function
-from zedloop.engine.model import parallel, state_space, static
-from zedloop.engine.zpk import from_polynomials
+from zedloop.engine.analysis.advice import advise
+from zedloop.engine.discretize.classical import forward_euler, zoh
+from zedloop.engine.models.irrational import from_function
+from zedloop.engine.models.state_space import parallel, state_space, static
+from zedloop.engine.models.zpk import from_polynomials
 
 OSCILLATOR = state_space([[0, 1], [-1, 0]], [0, 1], [1, 0])
 

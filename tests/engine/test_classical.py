@@ -8,13 +8,13 @@ from scipy import signal
 from support.models import random_stable
 from support.oracles import respond, transfer
 
-from zedloop.engine.classical import CLASSICAL, gbt, matched, tustin, zoh
+from zedloop.engine.discretize.classical import CLASSICAL, gbt, matched, tustin, zoh
 from zedloop.engine.errors import DesignError
-from zedloop.engine.frequency import Response
-from zedloop.engine.model import absorb_delay, state_space, static
-from zedloop.engine.modes import modal_parts, split
-from zedloop.engine.zpk import from_entries, from_zpk, rate_zpk
-from zedloop.engine.zpk import from_polynomials as tf
+from zedloop.engine.linalg.modes import modal_parts, split
+from zedloop.engine.models.frequency import Response
+from zedloop.engine.models.state_space import absorb_delay, state_space, static
+from zedloop.engine.models.zpk import from_entries, from_zpk, rate_zpk
+from zedloop.engine.models.zpk import from_polynomials as tf
 
 Z = 0.3 + 1.1j
 

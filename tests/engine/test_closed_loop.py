@@ -13,12 +13,12 @@ from support.sampled import (
     tf,
 )
 
-from zedloop.engine.classical import tustin
-from zedloop.engine.closed_loop import closed_loop, operator_index, stability_index
+from zedloop.engine.analysis.margins import exact_delay_margin
+from zedloop.engine.discretize.classical import tustin
+from zedloop.engine.discretize.closed_loop import closed_loop, operator_index, stability_index
 from zedloop.engine.errors import DesignError
-from zedloop.engine.margins import exact_delay_margin
-from zedloop.engine.model import StateSpace, diagonal, parallel, series, static
-from zedloop.engine.zpk import from_entries
+from zedloop.engine.models.state_space import StateSpace, diagonal, parallel, series, static
+from zedloop.engine.models.zpk import from_entries
 
 FILTER = tf([50], [1, 50])
 LAG, PI, PID = tf([1], [1, 3, 2]), tf([4, 5], [1, 0]), tf([2, 8, 6], [0.05, 1, 0])

@@ -6,10 +6,10 @@ from support.models import random_stable
 from support.oracles import loop_radius
 from support.sampled import FIGURES, FLEXIBLE, SERVO, fast_sampled_index, random_loop, tf
 
-from zedloop.engine.classical import tustin, zoh
-from zedloop.engine.closed_loop import indices, operator_index, stability_index
+from zedloop.engine.discretize.classical import tustin, zoh
+from zedloop.engine.discretize.closed_loop import indices, operator_index, stability_index
 from zedloop.engine.errors import DesignError
-from zedloop.engine.model import diagonal, parallel, static
+from zedloop.engine.models.state_space import diagonal, parallel, static
 
 FILTER = tf([50], [1, 50])
 LAG, PI = tf([1], [1, 3, 2]), tf([4, 5], [1, 0])

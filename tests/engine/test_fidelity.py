@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 from support.models import random_stable
 
-from zedloop.engine.classical import CLASSICAL, tustin, zoh
-from zedloop.engine.fidelity import discretization_error, error_floor
-from zedloop.engine.frequency import Response
-from zedloop.engine.irrational import from_function
-from zedloop.engine.model import static
-from zedloop.engine.zpk import from_polynomials
+from zedloop.engine.discretize.classical import CLASSICAL, tustin, zoh
+from zedloop.engine.fitting.fidelity import discretization_error, error_floor
+from zedloop.engine.models.frequency import Response
+from zedloop.engine.models.irrational import from_function
+from zedloop.engine.models.state_space import static
+from zedloop.engine.models.zpk import from_polynomials
 
 
 def on_a_grid(model, discrete, omega, weight=1.0):

@@ -6,11 +6,11 @@ import pytest
 from scipy import optimize
 from support.models import PAPER_CONTROLLER, PAPER_PLANT, random_stable
 
-from zedloop.engine.classical import CLASSICAL, tustin
-from zedloop.engine.frequency import Response
-from zedloop.engine.hsdma import hsdma_delay_margin, to_continuous
-from zedloop.engine.model import diagonal, static
-from zedloop.engine.zpk import from_polynomials
+from zedloop.engine.analysis.hsdma import hsdma_delay_margin, to_continuous
+from zedloop.engine.discretize.classical import CLASSICAL, tustin
+from zedloop.engine.models.frequency import Response
+from zedloop.engine.models.state_space import diagonal, static
+from zedloop.engine.models.zpk import from_polynomials
 
 
 @pytest.mark.parametrize(

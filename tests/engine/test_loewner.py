@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 from support.models import random_stable
 
-from zedloop.engine.classical import impulse, tustin, zoh
+from zedloop.engine.discretize.classical import impulse, tustin, zoh
+from zedloop.engine.discretize.loewner.discretize import loewner
 from zedloop.engine.errors import DesignError
-from zedloop.engine.fidelity import discretization_error
-from zedloop.engine.irrational import S, exp, from_data, from_fractions, from_function
-from zedloop.engine.loewner.discretize import loewner
-from zedloop.engine.model import parallel, state_space, static
-from zedloop.engine.zpk import from_polynomials
+from zedloop.engine.fitting.fidelity import discretization_error
+from zedloop.engine.models.irrational import S, exp, from_data, from_fractions, from_function
+from zedloop.engine.models.state_space import parallel, state_space, static
+from zedloop.engine.models.zpk import from_polynomials
 
 RESONANT = from_polynomials(
     [0.5, 0.05 / 2**0.5, 1], np.convolve([1, 0.1, 1], [0.2, 0.05 / 5**0.5, 1])

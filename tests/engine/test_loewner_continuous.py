@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from zedloop.engine.errors import DesignError
-from zedloop.engine.frequency import Response
-from zedloop.engine.irrational import S, exp, from_data, from_fractions, from_function
-from zedloop.engine.loewner.continuous import fit_continuous
+from zedloop.engine.fitting.continuous import fit_continuous
+from zedloop.engine.models.frequency import Response
+from zedloop.engine.models.irrational import S, exp, from_data, from_fractions, from_function
 
 OMEGA = np.geomspace(0.03, 40, 150)
 

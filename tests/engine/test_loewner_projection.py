@@ -5,10 +5,10 @@ import pytest
 from scipy import linalg
 from support.models import random_stable
 
-from zedloop.engine.frequency import Response
-from zedloop.engine.loewner.pencil import Pencil, to_circle
-from zedloop.engine.loewner.projection import l2, nehari
-from zedloop.engine.model import diagonal, parallel
+from zedloop.engine.fitting.loewner import Pencil, to_circle
+from zedloop.engine.fitting.nehari import l2, nehari
+from zedloop.engine.models.frequency import Response
+from zedloop.engine.models.state_space import diagonal, parallel
 
 OMEGA = np.append(0, np.geomspace(1e-2, 1e4, 500))
 

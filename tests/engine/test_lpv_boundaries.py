@@ -6,12 +6,12 @@ import pytest
 from support.oracles import loop_radius
 from support.sampled import tf
 
-from zedloop.engine.lpv.boundaries import ScheduledLoop
-from zedloop.engine.lpv.box import worst_over_box
-from zedloop.engine.lpv.expression import symbol
-from zedloop.engine.lpv.realize import from_matrices
-from zedloop.engine.margins import exact_delay_margin, gain_and_phase_margins
-from zedloop.engine.model import static
+from zedloop.engine.analysis.boundaries import ScheduledLoop
+from zedloop.engine.analysis.margins import exact_delay_margin, gain_and_phase_margins
+from zedloop.engine.models.scheduled.box import worst_over_box
+from zedloop.engine.models.scheduled.expression import symbol
+from zedloop.engine.models.scheduled.realize import from_matrices
+from zedloop.engine.models.state_space import static
 
 H, BOX, P = 0.01, {"p": (0.0, 1.0)}, symbol("p")
 LAGS, NEGATIVE = replace(tf([1], [1, 3, 3, 1]), delay=0.025), static(-1.0)

@@ -4,13 +4,17 @@ import numpy as np
 import pytest
 from support.lpv import NAMES, REFERENCE, random_lfr, reference_model, throttle
 
-from zedloop.engine.lpv.bounds import instability, performance_bound, stability_bound
-from zedloop.engine.lpv.box import ends, grid
-from zedloop.engine.lpv.compare import compare
-from zedloop.engine.lpv.expression import symbol
-from zedloop.engine.lpv.methods import METHODS
-from zedloop.engine.lpv.realize import from_matrices
-from zedloop.engine.lpv.simulate import step_matrices
+from zedloop.engine.discretize.scheduled.bounds import (
+    instability,
+    performance_bound,
+    stability_bound,
+)
+from zedloop.engine.discretize.scheduled.compare import compare
+from zedloop.engine.discretize.scheduled.methods import METHODS
+from zedloop.engine.discretize.scheduled.simulate import step_matrices
+from zedloop.engine.models.scheduled.box import ends, grid
+from zedloop.engine.models.scheduled.expression import symbol
+from zedloop.engine.models.scheduled.realize import from_matrices
 
 EXAMPLE, p = reference_model("example"), symbol("p")
 

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from support.lpv import random_lfr, reference_model
 
-from zedloop.engine.lpv.elimination import GROWTH, Block, elimination_plan, is_safe
-from zedloop.engine.lpv.methods import discretize
+from zedloop.engine.discretize.scheduled.methods import discretize
+from zedloop.engine.models.scheduled.elimination import GROWTH, Block, elimination_plan, is_safe
 
 
 def safe(D, low, high, owner=None, driven=True):

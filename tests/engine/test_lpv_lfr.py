@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 from support.lpv import REFERENCE, random_lfr, reference_model, throttle
 
+from zedloop.engine.discretize.scheduled.methods import discretize
 from zedloop.engine.errors import DesignError
-from zedloop.engine.frequency import Response
-from zedloop.engine.lpv.expression import symbol
-from zedloop.engine.lpv.lfr import checked_lfr
-from zedloop.engine.lpv.methods import discretize
-from zedloop.engine.lpv.posedness import find_singularity
-from zedloop.engine.lpv.realize import from_matrices
+from zedloop.engine.models.frequency import Response
+from zedloop.engine.models.scheduled.expression import symbol
+from zedloop.engine.models.scheduled.lfr import checked_lfr
+from zedloop.engine.models.scheduled.posedness import find_singularity
+from zedloop.engine.models.scheduled.realize import from_matrices
 
 p, q = symbol("p"), symbol("q")
 SCALAR = REFERENCE["models"]["scalar"]["M"]

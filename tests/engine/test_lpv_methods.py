@@ -13,12 +13,17 @@ from support.lpv import (
     relative_error,
 )
 
+from zedloop.engine.discretize.scheduled.bounds import instability
+from zedloop.engine.discretize.scheduled.methods import METHODS, convergence_order, discretize
+from zedloop.engine.discretize.scheduled.simulate import (
+    errors,
+    freeze_sampled,
+    simulate,
+    step_matrices,
+)
 from zedloop.engine.errors import DesignError
-from zedloop.engine.lpv.bounds import instability
-from zedloop.engine.lpv.expression import symbol
-from zedloop.engine.lpv.methods import METHODS, convergence_order, discretize
-from zedloop.engine.lpv.realize import from_matrices
-from zedloop.engine.lpv.simulate import errors, freeze_sampled, simulate, step_matrices
+from zedloop.engine.models.scheduled.expression import symbol
+from zedloop.engine.models.scheduled.realize import from_matrices
 
 EXAMPLE = reference_model("example")
 

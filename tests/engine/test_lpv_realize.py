@@ -4,11 +4,16 @@ import numpy as np
 import pytest
 from support.lpv import random_schedule, relative_error, throttle, throttle_times
 
+from zedloop.engine.discretize.scheduled.simulate import simulate
 from zedloop.engine.errors import DesignError
-from zedloop.engine.frequency import Response
-from zedloop.engine.lpv.expression import symbol
-from zedloop.engine.lpv.realize import from_coefficients, from_matrices, from_pid, from_transfer
-from zedloop.engine.lpv.simulate import simulate
+from zedloop.engine.models.frequency import Response
+from zedloop.engine.models.scheduled.expression import symbol
+from zedloop.engine.models.scheduled.realize import (
+    from_coefficients,
+    from_matrices,
+    from_pid,
+    from_transfer,
+)
 
 p, q, s = symbol("p"), symbol("q"), symbol("s")
 BOX = {"p": (0.5, 2), "q": (1, 30)}

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from support.lpv import reference_model
 
-from zedloop.engine.lpv.box import worst_over_box
-from zedloop.engine.lpv.simulate import freeze_sampled
-from zedloop.engine.lpv.switching import find_switching
+from zedloop.engine.analysis.switching import find_switching
+from zedloop.engine.discretize.scheduled.simulate import freeze_sampled
+from zedloop.engine.models.scheduled.box import worst_over_box
 
 EXAMPLE = reference_model("example")
 

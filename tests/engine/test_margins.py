@@ -6,17 +6,17 @@ import pytest
 from support.models import PAPER_CONTROLLER, PAPER_PLANT, random_stable
 from support.oracles import loop_radius, transfer
 
-from zedloop.engine.classical import CLASSICAL, tustin
-from zedloop.engine.errors import DesignError
-from zedloop.engine.loop import check_loop, is_loop_stable
-from zedloop.engine.margins import (
+from zedloop.engine.analysis.margins import (
     continuous_delay_margin,
     exact_delay_margin,
     gain_and_phase_margins,
 )
-from zedloop.engine.model import diagonal, parallel, series, static
-from zedloop.engine.pade import pade
-from zedloop.engine.zpk import from_polynomials as tf
+from zedloop.engine.analysis.sampled_loop import check_loop, is_loop_stable
+from zedloop.engine.discretize.classical import CLASSICAL, tustin
+from zedloop.engine.errors import DesignError
+from zedloop.engine.models.pade import pade
+from zedloop.engine.models.state_space import diagonal, parallel, series, static
+from zedloop.engine.models.zpk import from_polynomials as tf
 
 
 @pytest.mark.parametrize(

@@ -9,10 +9,10 @@ from support.models import random_stable
 
 import zedloop
 from zedloop import pipeline
-from zedloop.engine.classical import tustin
-from zedloop.engine.loop import is_loop_stable
-from zedloop.engine.model import diagonal, series
-from zedloop.engine.zpk import from_polynomials as tf
+from zedloop.engine.analysis.sampled_loop import is_loop_stable
+from zedloop.engine.discretize.classical import tustin
+from zedloop.engine.models.state_space import diagonal, series
+from zedloop.engine.models.zpk import from_polynomials as tf
 
 
 def check(**keys):

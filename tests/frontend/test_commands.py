@@ -7,7 +7,7 @@ import pytest
 from support.designs import EXAMPLES, run_command
 
 from zedloop import api
-from zedloop.targets import build
+from zedloop.targets.toolchain import build
 
 SPEED = EXAMPLES / "speed.toml"
 REPORT_KEYS = {

@@ -10,7 +10,7 @@ from support.designs import run_command
 from support.examples import EXAMPLES, ROOT
 
 import zedloop
-from zedloop.document import json_schema
+from zedloop.design.document import json_schema
 
 CLEAN = """name = "motor"
 sample_time = "500 µs"

@@ -8,7 +8,7 @@ from support.examples import ROOT
 from support.reading import H, assert_is, read, refusal, response
 
 import zedloop
-from zedloop.cli import main
+from zedloop.cli.app import main
 
 SPEED, THROTTLE = (ROOT / "examples" / f"{name}.toml" for name in ("speed", "throttle"))
 LOADERS = {"mat": loadmat, "npz": np.load, "json": lambda path: json.loads(path.read_text())}

@@ -4,7 +4,7 @@ import pytest
 from support.designs import failures
 
 import zedloop
-from zedloop.targets.host import HostRunner
+from zedloop.targets.runners.host import HostRunner
 
 RESONANT = "(1 + 0.05 s / sqrt(2) + s^2 / 2) / ((1 + 0.1 s + s^2) (1 + 0.05 s / sqrt(5) + s^2 / 5))"
 DELAYED = "1 / (s^2 + 2 exp(-1.2 s) - 1.75 exp(-1.5 s))"

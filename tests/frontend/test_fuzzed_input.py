@@ -16,10 +16,10 @@ from support.examples import EXAMPLES
 from support.reading import OCTAVE, H, assert_is, read
 
 import zedloop
-from zedloop.document import json_schema, validate
-from zedloop.engine.model import StateSpace, static
-from zedloop.problem import resolve
-from zedloop.scenarios import read_scenarios
+from zedloop.design.document import json_schema, validate
+from zedloop.design.loop import resolve
+from zedloop.design.scenarios import read_scenarios
+from zedloop.engine.models.state_space import StateSpace, static
 
 ROUNDS = 1
 WORDS = "s s s z p k e pi j 0 1 2 0.5 1e308 1e-320 100 nan exp( sqrt( √ ² ⁻¹ µ ٣ ½ ** ..."

@@ -10,7 +10,7 @@ from scipy.io import savemat
 from support.reading import OCTAVE, OMEGA, H, assert_is, read, refusal
 
 import zedloop
-from zedloop.scenarios import read_scenarios
+from zedloop.design.scenarios import read_scenarios
 
 MATRICES = {"A": [[0, 1], [-5, -3]], "B": [[0], [1]], "C": [[7, 2]], "D": [[0.5]]}
 LAG_IN_Z = {"num": [0.1], "den": [1, -0.9]}

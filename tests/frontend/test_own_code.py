@@ -13,7 +13,7 @@ from support.designs import EXAMPLES, failures, run_command
 from support.tools import need
 
 import zedloop
-from zedloop.ci import isolation
+from zedloop.targets.runners import isolation
 
 SPEED = EXAMPLES / "speed.toml"
 HEADER = """

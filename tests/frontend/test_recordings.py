@@ -5,7 +5,7 @@ import pytest
 from support.reading import H, assert_is, read, refusal
 
 import zedloop
-from zedloop.scenarios import read_scenarios
+from zedloop.design.scenarios import read_scenarios
 
 HZ = np.array([0.01, 0.05, 0.25, 1, 2.5, 7.854, 12, 20, 50, 1250])
 OMEGA = 2 * np.pi * HZ

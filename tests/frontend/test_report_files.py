@@ -91,7 +91,7 @@ def test_user_text_stays_inside_the_c_comment(tmp_path):
     need("gcc")
     from zedloop.codegen.generate import generate
     from zedloop.codegen.options import CodeOptions
-    from zedloop.engine.model import static
+    from zedloop.engine.models.state_space import static
 
     options = CodeOptions("k", description={"Controller": f"{HOSTILE}\n/* ??/\n#error"})
     files = c_code.write(tmp_path, generate(static([[2.0]], 0.1), options).source)

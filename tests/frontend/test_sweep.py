@@ -13,9 +13,9 @@ from support.examples import ROOT
 from typer.testing import CliRunner
 
 import zedloop
-from zedloop.cli import app
-from zedloop.cosim.cases import Plan, Spread, rate_interval
+from zedloop.cli.app import app
 from zedloop.sweeps import sweep as sweeping
+from zedloop.verify.sweep.plan import Plan, Spread, rate_interval
 
 EXAMPLE = ROOT / "examples" / "tolerances.toml"
 

@@ -12,8 +12,8 @@ import time
 import pytest
 
 import zedloop
-from zedloop.cosim import cluster
-from zedloop.cosim.workers import threaded
+from zedloop.verify.sweep import cluster
+from zedloop.verify.sweep.workers import threaded
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="workers are forked on Linux")
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from zedloop.codegen.source import Interface, Source
+from zedloop.codegen.interface import Interface, Source
 
 
 def hand_written(body, arithmetic="float32", parameters=0, before="", files=None, init=None):

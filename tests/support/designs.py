@@ -4,7 +4,8 @@ from pathlib import Path
 
 import pytest
 
-from zedloop import cli, comparing
+from zedloop import comparing
+from zedloop.cli import app
 
 ROOT = Path(__file__).parents[2]
 EXAMPLES = ROOT / "examples"
@@ -45,5 +46,5 @@ class Ran:
 def run_command(capsys, *arguments):
     """The `zedloop` command, in this process."""
     with pytest.raises(SystemExit) as ended:
-        cli.main([str(argument) for argument in arguments])
+        app.main([str(argument) for argument in arguments])
     return Ran(ended.value.code, *capsys.readouterr())

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import zedloop
 from zedloop.building import build
-from zedloop.design import opened
+from zedloop.design.design import opened
 from zedloop.pipeline import prepare
 
 ROOT = Path(__file__).parents[2]

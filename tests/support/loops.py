@@ -9,8 +9,8 @@ from scipy.integrate import solve_ivp
 
 import zedloop
 from zedloop.cosim.simulate import simulate
-from zedloop.scenarios import read_scenarios
-from zedloop.targets.host import HostRunner
+from zedloop.design.scenarios import read_scenarios
+from zedloop.targets.runners.host import HostRunner
 
 # Two times this close are one, as the decimal times of a design are meant to be.
 INSTANT = 1e-11

@@ -3,9 +3,9 @@ from pathlib import Path
 
 import numpy as np
 
-from zedloop.engine.lpv.expression import symbol
-from zedloop.engine.lpv.lfr import checked_lfr
-from zedloop.engine.lpv.realize import from_pid
+from zedloop.engine.models.scheduled.expression import symbol
+from zedloop.engine.models.scheduled.lfr import checked_lfr
+from zedloop.engine.models.scheduled.realize import from_pid
 
 REFERENCE = json.loads((Path(__file__).parent.parent / "data" / "lpv.json").read_text())
 # The reference file's names, as (method, degree).

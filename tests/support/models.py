@@ -1,6 +1,6 @@
 import numpy as np
 
-from zedloop.engine.model import block_diagonal, state_space
+from zedloop.engine.models.state_space import block_diagonal, state_space
 
 # The loop of the hybrid delay margin paper.
 PAPER_PLANT = state_space([[-10, -5], [4, 0]], [0.5, 0], [0, 0.5])

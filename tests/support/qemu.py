@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 from support.tools import need
 
-from zedloop.targets.build import build, compiler
+from zedloop.targets.toolchain.build import build, compiler
 
 START = """
 #include <stdint.h>

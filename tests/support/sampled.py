@@ -9,10 +9,10 @@ from scipy import linalg
 from support.models import random_stable
 from support.oracles import held
 
-from zedloop.engine.margins import continuous_delay_margin
-from zedloop.engine.model import StateSpace, parallel, series, state_space, static
-from zedloop.engine.pade import rational
-from zedloop.engine.zpk import from_polynomials as tf
+from zedloop.engine.analysis.margins import continuous_delay_margin
+from zedloop.engine.models.pade import rational
+from zedloop.engine.models.state_space import StateSpace, parallel, series, state_space, static
+from zedloop.engine.models.zpk import from_polynomials as tf
 
 FIGURES = json.loads((Path(__file__).parents[1] / "data" / "closed_loop.json").read_text())
 SERVO = tf([10], [1, 1, 0]), tf([0.416, 1], [0.139, 1])

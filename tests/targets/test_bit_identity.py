@@ -14,14 +14,14 @@ from zedloop.codegen.fixed.generate import generate_fixed
 from zedloop.codegen.generate import generate
 from zedloop.codegen.options import CodeOptions
 from zedloop.codegen.scheduled import generate_scheduled
-from zedloop.engine.classical import tustin
+from zedloop.engine.discretize.classical import tustin
+from zedloop.engine.discretize.scheduled.methods import discretize
 from zedloop.engine.errors import DesignError
-from zedloop.engine.lpv.methods import discretize
-from zedloop.engine.zpk import from_zpk
-from zedloop.targets.chips import chip_names, load_chip
-from zedloop.targets.firmware import build_firmware
-from zedloop.targets.host import HostRunner
+from zedloop.engine.models.zpk import from_zpk
+from zedloop.targets.chips.chip import chip_names, load_chip
 from zedloop.targets.measure import first_difference, measure
+from zedloop.targets.runners.host import HostRunner
+from zedloop.targets.toolchain.firmware import build_firmware
 
 CHIPS = chip_names()[1:]
 # The examples run on every chip; these differ the most from one another.

@@ -8,9 +8,9 @@ from support.controllers import hand_written, lag, lag_answers, noise
 from support.qemu import board_program, running
 
 from zedloop.codegen.harness import END, ESCAPE, Kind, identity
-from zedloop.codegen.packaging import package
+from zedloop.codegen.package import package
 from zedloop.engine.errors import DesignError, ToolError
-from zedloop.targets.board import Board, frame, unframe
+from zedloop.targets.runners.board import Board, frame, unframe
 
 ONES, NONE = np.ones(2), np.zeros(0)
 RUN = "c_harness_run(get, put);"

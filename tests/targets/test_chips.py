@@ -5,8 +5,8 @@ import pytest
 
 from zedloop.building import read_chip
 from zedloop.engine.errors import DesignError
-from zedloop.targets.chips import DATA, chip_names, list_chips, load_chip
-from zedloop.targets.options import check_compiler, check_flags, find_program
+from zedloop.targets.chips.chip import DATA, chip_names, list_chips, load_chip
+from zedloop.targets.chips.options import check_compiler, check_flags, find_program
 
 
 def test_the_built_in_chips():
@@ -80,7 +80,7 @@ def test_the_list_says_what_is_missing(monkeypatch):
 
 def test_the_optional_packages_are_imported_only_when_used():
     code = (
-        "import sys, zedloop.targets.measure, zedloop.targets.board;"
+        "import sys, zedloop.targets.measure, zedloop.targets.runners.board;"
         "sys.exit(bool({'unicorn', 'elftools', 'serial'} & set(sys.modules)))"
     )
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

@@ -7,11 +7,11 @@ from support.controllers import hand_written, lag, lag_answers, noise
 from support.tools import need
 
 from zedloop.engine.errors import ToolError
-from zedloop.targets.chips import chip_names, load_chip
-from zedloop.targets.firmware import build_firmware
-from zedloop.targets.host import HostRunner
+from zedloop.targets.chips.chip import chip_names, load_chip
 from zedloop.targets.measure import emulate, first_difference, measure
-from zedloop.targets.simulated import Cost
+from zedloop.targets.runners.host import HostRunner
+from zedloop.targets.runners.simulated import Cost
+from zedloop.targets.toolchain.firmware import build_firmware
 
 NONE = np.zeros(0)
 
@@ -207,7 +207,7 @@ def test_a_fault_behind_the_native_entry_cannot_go_unnoticed():
 def test_runaway_code_ends_with_an_error(chip, body, words, monkeypatch):
     # One chip shows that the real limit is reached soon enough.
     for module in ("emulator", "avr") if chip != "cortex-m4f" else ():
-        monkeypatch.setattr(f"zedloop.targets.{module}.INSTRUCTION_LIMIT", 200_000)
+        monkeypatch.setattr(f"zedloop.targets.runners.{module}.INSTRUCTION_LIMIT", 200_000)
     with pytest.raises(ToolError, match=f"on {chip}, .*{words}"):
         one_step(hand_written(body, "q15"), chip)
 

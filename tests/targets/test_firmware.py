@@ -9,10 +9,10 @@ from support.tools import need
 
 from zedloop.building import read_chip
 from zedloop.engine.errors import DesignError, ToolError
-from zedloop.targets.build import CompileError
-from zedloop.targets.chips import load_chip
-from zedloop.targets.firmware import build_firmware
+from zedloop.targets.chips.chip import load_chip
 from zedloop.targets.measure import cannot_run, emulate, measure, software_float_warning
+from zedloop.targets.toolchain.build import CompileError
+from zedloop.targets.toolchain.firmware import build_firmware
 
 M4, AVR = load_chip("cortex-m4f"), load_chip("atmega328p")
 GCC = "arm-none-eabi-gcc"

@@ -1,0 +1,59 @@
+"""Generated files, and the C interface that they offer."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from zedloop.engine.models.state_space import AnyArray, Array
+
+C_TYPES = {"float32": "float", "float64": "double", "q31": "int32_t", "q15": "int16_t"}
+DTYPES = {"float32": "<f4", "float64": "<f8", "q31": "<i4", "q15": "<i2"}
+
+
+@dataclass(frozen=True)
+class Interface:
+    """What a caller of NAME_init(s) and NAME_step(s, in, [p,] out) must know.
+
+    In fixed point, a real value is the raw one times its channel's scale; floats have no scales.
+    """
+
+    name: str
+    inputs: int
+    outputs: int
+    parameters: int = 0
+    arithmetic: str = "float32"
+    input_scales: tuple[float, ...] = ()
+    output_scales: tuple[float, ...] = ()
+
+    @property
+    def c_type(self) -> str:
+        return C_TYPES[self.arithmetic]
+
+    @property
+    def dtype(self) -> np.dtype[np.generic]:
+        return np.dtype(DTYPES[self.arithmetic])
+
+    @property
+    def full_scale(self) -> int:
+        """In fixed point, the count that stands for a channel's range."""
+        return int(2 ** (8 * self.dtype.itemsize - 1))
+
+    def to_raw(self, inputs: Array) -> AnyArray:
+        """Real inputs as the C receives them: rounded to nearest even, and saturated if fixed."""
+        if not self.input_scales:
+            with np.errstate(over="ignore"):
+                return inputs.astype(self.dtype)
+        top = self.full_scale
+        counts = np.rint(np.nan_to_num(inputs / self.input_scales))
+        return np.asarray(np.clip(counts, -top, top - 1).astype(self.dtype))
+
+    def from_raw(self, outputs: AnyArray) -> Array:
+        return np.asarray(outputs.astype(np.float64) * (self.output_scales or 1.0))
+
+
+@dataclass(frozen=True)
+class Source:
+    """NAME.h and NAME.c by file name, exactly as they are delivered."""
+
+    interface: Interface
+    files: dict[str, str]

@@ -1,0 +1,1 @@
+"""The intermediate representation (IR) that every controller is lowered to."""

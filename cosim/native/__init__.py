@@ -1,0 +1,1 @@
+"""The stepping loop in C, and the Python that sets it up."""

@@ -1,0 +1,149 @@
+"""What drives a run: references, disturbances and scheduling parameters."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from zedloop.engine.errors import DesignError
+from zedloop.engine.models.state_space import Array
+
+
+@dataclass(frozen=True)
+class Sine:
+    amplitude: float
+    frequency: float  # rad/s
+    phase: float = 0.0  # radians, at the start
+    start: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Signal:
+    """Zero, then from each of `times` on a value and a slope; plus a sine."""
+
+    times: Array = field(default_factory=lambda: np.zeros(0))
+    values: Array = field(default_factory=lambda: np.zeros(0))
+    slopes: Array = field(default_factory=lambda: np.zeros(0))
+    sine: Sine | None = None
+
+    @property
+    def steps_only(self) -> bool:
+        return self.sine is None and not self.slopes.any()
+
+    @property
+    def is_constant(self) -> bool:
+        starts_at_once = not self.values.any() or self.times[0] == 0
+        return self.steps_only and starts_at_once and len(set(self.values.tolist())) <= 1
+
+    @property
+    def changes(self) -> Array:
+        """The times at which it does something new."""
+        flat = (self.slopes == 0) & (np.append(0.0, self.slopes)[:-1] == 0)
+        same = flat & (self.values == np.append(0.0, self.values)[:-1])
+        return np.append(self.times[~same], [self.sine.start] if self.sine else [])
+
+    def level(self, time: float) -> float:
+        """The value at a time, leaving out the sine."""
+        i = int(np.searchsorted(self.times, time, side="right")) - 1
+        return float(self.values[i] + self.slopes[i] * (time - self.times[i])) if i >= 0 else 0.0
+
+    def until(self, time: float) -> "Signal":
+        """The signal as it would be if nothing new came after this time."""
+        kept = slice(int(np.searchsorted(self.times, time, side="right")))
+        wave = self.sine if self.sine and self.sine.start <= time else None
+        return Signal(self.times[kept], self.values[kept], self.slopes[kept], wave)
+
+    def delayed(self, delay: float) -> "Signal":
+        s = self.sine
+        late = s and Sine(s.amplitude, s.frequency, s.phase, s.start + delay)
+        return Signal(self.times + delay, self.values, self.slopes, late)
+
+
+def step(value: float, start: float = 0.0) -> Signal:
+    return piecewise([start], [value]) if value else Signal()
+
+
+def ramp(slope: float, start: float = 0.0) -> Signal:
+    return Signal(np.array([start]), np.zeros(1), np.array([slope]))
+
+
+def sine(wave: Sine, offset: float = 0.0) -> Signal:
+    base = step(offset)
+    return Signal(base.times, base.values, base.slopes, wave)
+
+
+def piecewise(times: ArrayLike, values: ArrayLike, linear: bool = False) -> Signal:
+    """Values held, or joined by straight lines, from the first time on; the last one stays."""
+    t, v = np.asarray(times, dtype=np.float64), np.asarray(values, dtype=np.float64)
+    if t.shape != v.shape or not t.size:
+        raise DesignError(f"there are {t.size} times and {v.size} values", "Give a value a time.")
+    if not (np.isfinite(t).all() and np.isfinite(v).all()):
+        raise DesignError("a time or a value is NaN or infinite", "Give finite numbers.")
+    if t[0] < 0 or np.any(np.diff(t) < 0):
+        raise DesignError("the times are negative or out of order", "Let them rise from 0.")
+    gaps = np.diff(t)
+    slopes = np.append(np.diff(v) / np.where(gaps > 0, gaps, np.inf), 0.0) * linear
+    return Signal(t, v, slopes)
+
+
+@dataclass(frozen=True)
+class Follow:
+    """A parameter that is offset + gain * (a reference or a measurement, or its size)."""
+
+    source: str  # "reference" or "measurement"
+    channel: int = 0
+    gain: float = 1.0
+    offset: float = 0.0
+    absolute: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    """One run. Each tuple has an entry for every channel, or none."""
+
+    name: str
+    duration: float
+    reference: tuple[Signal, ...] = ()
+    input_disturbance: tuple[Signal, ...] = ()  # added to the plant's input, after the delay
+    output_disturbance: tuple[Signal, ...] = ()
+    parameters: tuple[Signal | Follow, ...] = ()
+    initial_state: Array | None = None  # of the plant
+    band: float = 0.02  # of the step, within which the output has settled
+
+    def point(self, time: float) -> Array:
+        """The parameters at a time, if the output had come to rest at the reference."""
+        values = []
+        for each in self.parameters:
+            if isinstance(each, Signal):
+                values.append(each.level(time))
+            else:
+                level = self.reference[each.channel].level(time) if self.reference else 0.0
+                values.append(each.offset + each.gain * (abs(level) if each.absolute else level))
+        return np.array(values)
+
+    @property
+    def driving(self) -> tuple[Signal, ...]:
+        own = (each for each in self.parameters if isinstance(each, Signal))
+        return (*self.reference, *self.input_disturbance, *self.output_disturbance, *own)
+
+    def until(self, time: float, duration: float) -> "Scenario":
+        """A run in which no reference or disturbance does anything new after this time."""
+        groups = (self.reference, self.input_disturbance, self.output_disturbance)
+        reference, before, after = (tuple(s.until(time) for s in group) for group in groups)
+        return replace(
+            self,
+            duration=duration,
+            reference=reference,
+            input_disturbance=before,
+            output_disturbance=after,
+        )
+
+    def is_still_from(self, time: float) -> bool:
+        return all(
+            s.sine is None and not s.slopes[-1:].any() and s.changes.max(initial=0.0) <= time
+            for s in self.driving
+        )
+
+    @property
+    def is_frozen(self) -> bool:
+        return all(isinstance(each, Signal) and each.is_constant for each in self.parameters)

@@ -1,0 +1,1 @@
+"""Stability, margins and advice on the sample time, all without running any code."""

@@ -1,0 +1,171 @@
+"""The smallest added delay at which a sampled loop loses stability.
+
+Stability can return at longer delays, so nothing here bisects over a long range. At a few
+fractions of a sample, Nyquist's count gives the unstable poles for every whole delay at once.
+Newton's method then solves for each nearby point at which a pole meets the unit circle, which
+also finds unstable windows narrower than the spacing of the fractions.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from zedloop.engine.analysis.crossings import Crossovers, gain_crossovers, loci
+from zedloop.engine.analysis.sampled_loop import SampledLoop, added_poles
+from zedloop.engine.models.state_space import Array, ComplexArray
+
+# Turns of phase followed at each crossover. The first nearly always holds the boundary.
+TURNS = 64
+# Fractions of a sample tried: the least, and the most that a fast plant mode can ask for.
+FRACTIONS = (4, 96)
+PRECISION = 1e-9
+# Points that resolve the ripple of a long delay, at the most.
+RIPPLE_POINTS = 200_000
+
+
+@dataclass(frozen=True)
+class Opening:
+    """The loop cut where delay is added: at all plant inputs, or at one with the others closed."""
+
+    loop: SampledLoop
+    channel: int | None = None
+
+    def fractions(self, fraction: float) -> Array:
+        fractions = self.loop.fractions.copy()
+        fractions[slice(None) if self.channel is None else self.channel] = fraction
+        return fractions
+
+    def gain(self, omega: Array, fraction: float) -> ComplexArray:
+        """The gain seen at the cut, without the whole samples of delay in the cut itself."""
+        gain = self.loop.gain(omega, self.fractions(fraction))
+        if self.channel is None:
+            return gain
+        return own_gain(gain, self.channel, omega * self.loop.whole * self.loop.h)
+
+    def grid(self) -> Array:
+        return self.loop.grid if self.channel is None else rippled_grid(self.loop)
+
+    def counter(self, fraction: float) -> tuple[Crossovers, Callable[[Array], Array]]:
+        """The crossovers at this fraction, and the unstable poles at any whole samples."""
+        loop, fractions = self.loop, self.fractions(fraction)
+        crossovers = gain_crossovers(lambda omega: self.gain(omega, fraction), self.grid())
+        at_nyquist = self.gain(loop.grid[-1:], fraction)
+
+        def added(wholes: Array) -> Array:
+            return added_poles(crossovers, at_nyquist, wholes, loop.h)
+
+        if self.channel is None:
+            base = float(loop.undelayed_unstable(fractions))
+        else:
+            base = loop.unstable(fractions) - added(np.array([float(loop.whole)]))[0]
+        return crossovers, lambda wholes: base + added(wholes)
+
+
+def own_gain(gain: ComplexArray, channel: int, lag: Array) -> ComplexArray:
+    """One channel's loop gain when the others are closed through a phase lag."""
+    m = gain.shape[1]
+    closing = gain * np.exp(-1j * lag)[:, None, None] * (np.arange(m) != channel)
+    seen = np.linalg.solve(np.eye(m) + closing, gain[:, :, [channel]])
+    return np.asarray(seen[:, [channel]], dtype=np.complex128)
+
+
+def rippled_grid(loop: SampledLoop) -> Array:
+    """The loop's grid, with eight more points in each turn of its delay's phase."""
+    if not loop.whole:
+        return loop.grid
+    step = np.pi / (4 * (loop.whole + 1) * loop.h)
+    count = min(4 * (loop.whole + 1), RIPPLE_POINTS)
+    return np.union1d(loop.grid, step * (np.arange(count - 1) + 0.618))
+
+
+def first_boundary(opening: Opening) -> float:
+    """The added delay, in seconds, at which a loop that is stable now stops being so."""
+    loop, h = opening.loop, opening.loop.h
+    nominal = loop.whole * h + float(loop.fractions[0])
+    fractions = _fractions(loop)
+    spacing = np.diff(fractions).max()
+    unstable, starts = math.inf, []
+    for fraction in fractions:
+        crossovers, count = opening.counter(fraction)
+        first = loop.whole + (fraction <= loop.fractions[0])
+        omega = crossovers.omega[:, None]
+        meetings = crossovers.next_delays((first - 1) * h)[:, None]
+        meetings = (meetings + 2 * np.pi / omega * np.arange(TURNS)) / h
+        wholes = np.union1d(np.ceil(meetings[crossovers.falling > 0]), first + np.arange(TURNS))
+        wholes = wholes[wholes >= first]
+        lost = wholes[count(wholes) != 0]
+        # Past the turns that were followed nothing is known, so nothing is claimed.
+        known = meetings[:, -1].min(initial=math.inf)
+        unstable = min(unstable, min(lost.min(initial=math.inf), np.ceil(known)) * h + fraction)
+        for i, turn in np.argwhere(np.abs(meetings - np.rint(meetings)) * h <= 1.5 * spacing):
+            starts.append((meetings[i, turn] * h + fraction, crossovers.omega[i]))
+    boundary = unstable
+    for delay, frequency in sorted(starts):
+        if delay > boundary + spacing:
+            break
+        if nominal < (root := _meet(opening, frequency, delay)) < boundary:
+            boundary = root
+    if math.isinf(boundary):
+        return boundary
+    return _confirm(opening, max(boundary - spacing, nominal), boundary) - nominal
+
+
+def _fractions(loop: SampledLoop) -> Array:
+    """Fractions close enough that no plant mode turns or decays much between two of them."""
+    poles = loop.plant.poles() * loop.h
+    count = int(np.clip(4 + 8 * np.abs(poles.imag).max(initial=0.0), *FRACTIONS))
+    fastest = np.abs(poles).max(initial=0.0)
+    count = max(count, int(min(4 + 8 * fastest, 16)))
+    # A fast mode sees only the end of the period, so the newer input matters as it gets there.
+    ends = 1 - np.geomspace(0.1 / max(fastest, 1), 1 / count, 8 if fastest > count / 4 else 1)[:-1]
+    return np.union1d(np.linspace(0, 1, count + 1), ends) * loop.h
+
+
+def _split(delay: float, h: float) -> tuple[int, float]:
+    whole = max(math.ceil(delay / h) - 1, 0)
+    return whole, min(max(delay - whole * h, 0.0), h)
+
+
+def _meet(opening: Opening, omega: float, delay: float) -> float:
+    """A delay near this one at which the gain is -1 near this frequency, or NaN."""
+    h = opening.loop.h
+
+    def miss(omegas: Array, whole: int, fraction: float) -> ComplexArray:
+        values = -loci(opening.gain(omegas, fraction)) * np.exp(-1j * omegas * whole * h)[:, None]
+        nearest = values[np.arange(len(omegas)), np.argmin(np.abs(values - 1), axis=1)]
+        return np.asarray(np.log(nearest + 1e-300))
+
+    for _ in range(12):
+        if not (delay > 0 and 0 < omega < np.pi / h):
+            break
+        whole, fraction = _split(delay, h)
+        d_omega, d_delay = 1e-8 * omega, 1e-5 * (h if fraction < h / 2 else -h)
+        here, beside = miss(np.array([omega, omega + d_omega]), whole, fraction)
+        if abs(here) < PRECISION * max(min(omega * delay, 1.0), 1e-3):
+            return delay
+        later = miss(np.array([omega]), whole, fraction + d_delay)[0]
+        a, b = (beside - here) / d_omega, (later - here) / d_delay
+        determinant = (a.conjugate() * b).imag
+        if not determinant:
+            break
+        omega += (b.conjugate() * here).imag / determinant
+        delay -= (a.conjugate() * here).imag / determinant
+    return math.nan
+
+
+def _confirm(opening: Opening, stable: float, boundary: float) -> float:
+    """The boundary if the loop is stable just short of it; else the one found by bisection."""
+
+    def is_stable(delay: float) -> bool:
+        whole, fraction = _split(delay, opening.loop.h)
+        return bool(opening.counter(fraction)[1](np.array([float(whole)]))[0] == 0)
+
+    short = boundary - min(1e2 * PRECISION * boundary, boundary - stable)
+    if short <= stable or is_stable(short):
+        return boundary
+    while short - stable > PRECISION * short + 1e-12 * opening.loop.h:
+        middle = (stable + short) / 2
+        stable, short = (middle, short) if is_stable(middle) else (stable, middle)
+    return stable

@@ -1,0 +1,181 @@
+"""A plant under negative unit feedback, with an analog or a sampled controller."""
+
+from dataclasses import replace
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from zedloop.engine.analysis.crossings import Crossovers, gain_crossovers, loci
+from zedloop.engine.errors import DesignError
+from zedloop.engine.linalg.modes import count_unstable
+from zedloop.engine.models.frequency import (
+    BATCH,
+    Resolvent,
+    Response,
+    continuous_poles,
+    frequency_grid,
+)
+from zedloop.engine.models.hold import delayed_inputs, flow, loop_delay
+from zedloop.engine.models.state_space import Array, ComplexArray, StateSpace, series
+
+# Crossovers lie near the poles of the open or the closed loop; grids reach this far past them.
+REACH = 1e3
+# Poles slower than the fastest by more than this are integrators that rounding has moved.
+SLOWEST = 1e-13
+
+
+def check_channels(plant: StateSpace, controller: StateSpace) -> None:
+    if (plant.inputs, plant.outputs) != (controller.outputs, controller.inputs):
+        raise DesignError(
+            f"the plant has {plant.inputs} input(s) and {plant.outputs} output(s), but the "
+            f"controller has {controller.outputs} output(s) and {controller.inputs} input(s)",
+            "Give the plant an input for each controller output, and an output for each input.",
+            "plant",
+        )
+
+
+def check_loop(plant: StateSpace, controller: StateSpace) -> None:
+    """Refuse a plant and a sampled controller that cannot be connected."""
+    check_channels(plant, controller)
+    if not (plant.delay or controller.delay) and (np.abs(controller.D) @ np.abs(plant.D)).any():
+        raise DesignError(
+            "algebraic loop: the plant and the controller both pass their input straight through",
+            "Set plant.delay to the time from sampling to output, or add the sensor's lag.",
+            "plant",
+        )
+
+
+def feedback(loop: StateSpace) -> StateSpace:
+    """The loop gain L closed as L / (I + L), leaving out its delay."""
+    try:
+        S = np.linalg.inv(np.eye(loop.outputs) + loop.D)
+    except np.linalg.LinAlgError:
+        raise DesignError(
+            "algebraic loop: the direct gain around the analog loop is -1",
+            "Check the signs, or add the sensor's lag to the plant.",
+            "plant",
+        ) from None
+    closed = replace(loop, D=S @ loop.D, delay=0.0)
+    return closed.with_rate(loop.rate - loop.B @ S @ loop.C, loop.B @ S, S @ loop.C)
+
+
+def loop_grid(models: list[StateSpace], top: float | None = None) -> Array:
+    """Frequencies that show every feature of these models, up to `top` if that is given."""
+    poles = np.concatenate([continuous_poles(model) for model in models])
+    sizes = np.append(np.abs(poles), top or [])
+    sizes = sizes[sizes > SLOWEST * sizes.max(initial=0.0)] if sizes.any() else np.ones(1)
+    return frequency_grid(poles, sizes.min() / REACH, top or sizes.max() * REACH)
+
+
+class SampledLoop:
+    """The hold, a delayed continuous plant, the sampler and a discrete controller.
+
+    Each plant input is late by whole samples, which are only a factor z^-d, and by a fraction of
+    one in seconds, which changes the sampled plant.
+    """
+
+    def __init__(self, plant: StateSpace, controller: StateSpace) -> None:
+        self.plant, self.controller = plant, controller
+        self.h = float(controller.sample_time or 0.0)
+        self.whole, fraction = loop_delay(plant.delay + controller.delay, self.h)
+        self.fractions = np.full(plant.inputs, fraction)
+        self._change = flow(plant.A, plant.B, self.h)[0]
+        self._key = plant.A.astype(np.float64).tobytes(), plant.B.astype(np.float64).tobytes()
+
+    @cached_property
+    def grid(self) -> Array:
+        opened = self.opened(self.fractions)
+        return loop_grid([opened, feedback(opened)], np.pi / self.h)
+
+    @cached_property
+    def _resolvent(self) -> Resolvent:
+        return Resolvent(self._change, self.plant.B, self.plant.C)
+
+    @cached_property
+    def _response(self) -> Response:
+        return Response(self.controller)
+
+    def sampled_plant(self, fractions: Array) -> StateSpace:
+        """The plant from one sample to the next, with the older input as further states."""
+        (newer, older), (n, m) = self._input_matrices(fractions), self.plant.B.shape
+        return StateSpace(
+            np.block([[np.eye(n) + self._change, older], [np.zeros((m, n + m))]]),
+            np.vstack([newer, np.eye(m)]),
+            np.hstack([self.plant.C, self.plant.D]),
+            np.zeros_like(self.plant.D),
+            self.h,
+        )
+
+    def opened(self, fractions: Array) -> StateSpace:
+        """The loop gain at the plant's input, without whole samples of delay."""
+        return series(self.sampled_plant(fractions), self.controller)
+
+    def gain(self, omega: Array, fractions: Array) -> ComplexArray:
+        """The response of `opened`, shaped (points, inputs, inputs)."""
+        step = np.expm1(1j * omega * self.h)
+        newer, older = self._input_matrices(fractions)
+        m, back = self.plant.inputs, (1 / (1 + step))[:, None, None]
+        if omega is self.grid and self._on_grid is not None:
+            seen, direct = self._on_grid
+            both = seen @ np.hstack([newer, older])
+        else:
+            K = self._response.at(step)
+            both = K @ self._resolvent.product(self.plant.C, step, np.hstack([newer, older]))
+            direct = K @ self.plant.D
+        return np.asarray(both[..., :m] + (both[..., m:] + direct) * back)
+
+    @cached_property
+    def _on_grid(self) -> tuple[ComplexArray, ComplexArray] | None:
+        """K C (z I - A)^-1 and K D on the grid, which every fraction of delay shares."""
+        if len(self.grid) * self.plant.B.size > 16 * BATCH:
+            return None
+        step = np.expm1(1j * self.grid * self.h)
+        K = self._response.at(step)
+        seen = K @ self._resolvent.product(self.plant.C, step, np.eye(self.plant.states))
+        return seen, K @ self.plant.D
+
+    def crossovers(self, fractions: Array) -> Crossovers:
+        return gain_crossovers(lambda omega: self.gain(omega, fractions), self.grid)
+
+    def undelayed_unstable(self, fractions: Array) -> int:
+        return count_unstable(feedback(self.opened(fractions)).rate, sampled=True)
+
+    def unstable(self, fractions: Array) -> int:
+        """The poles that do not decay, at these fractions and the nominal whole samples."""
+        count = self.undelayed_unstable(fractions)
+        if self.whole:
+            at_nyquist = self.gain(self.grid[-1:], fractions)
+            wholes = np.array([float(self.whole)])
+            count += round(added_poles(self.crossovers(fractions), at_nyquist, wholes, self.h)[0])
+        return count
+
+    def _input_matrices(self, fractions: Array) -> tuple[Array, Array]:
+        shape, (first, *others) = self.plant.B.shape, set(fractions.tolist())
+        newer, older = _delayed_inputs(*self._key, shape, self.h, first)
+        for fraction in others:
+            pair = _delayed_inputs(*self._key, shape, self.h, fraction)
+            newer, older = np.where(fractions == fraction, pair, (newer, older))
+        return newer, older
+
+
+@lru_cache(maxsize=256)
+def _delayed_inputs(
+    A: bytes, B: bytes, shape: tuple[int, int], h: float, fraction: float
+) -> tuple[Array, Array]:
+    """Shared between loops, since a search tries many controllers on one plant."""
+    square = np.frombuffer(A).reshape(shape[0], shape[0])
+    return delayed_inputs(square, np.frombuffer(B).reshape(shape), h, fraction)
+
+
+def added_poles(crossovers: Crossovers, at_nyquist: ComplexArray, wholes: Array, h: float) -> Array:
+    """The unstable poles that whole samples of delay add to a loop.
+
+    A gain still above 1 at the Nyquist frequency adds one more with every sample.
+    """
+    return crossovers.destabilised(wholes * h) + wholes * np.sum(np.abs(loci(at_nyquist)) > 1)
+
+
+def is_loop_stable(plant: StateSpace, controller: StateSpace) -> bool:
+    """Whether every pole of the sampled loop decays, at the nominal delay."""
+    loop = SampledLoop(plant, controller)
+    return loop.unstable(loop.fractions) == 0

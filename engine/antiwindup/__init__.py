@@ -1,0 +1,1 @@
+"""Anti-windup gains, and the state for a bumpless start."""

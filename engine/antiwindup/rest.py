@@ -1,0 +1,108 @@
+"""What a discrete LFR gives when its states are at rest: each answer is a static LFR."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from zedloop.engine.antiwindup.gain import resting_state
+from zedloop.engine.errors import DesignError
+from zedloop.engine.models.scheduled.box import ends
+from zedloop.engine.models.scheduled.lfr import LFR, require_well_posed
+from zedloop.engine.models.state_space import AnyArray, Array, StateSpace, balancing, block_diagonal
+
+# A sum or a singular value this small beside its terms is rounding.
+NOISE = 1e-12
+# Equations that differ this much between mid-box and where Delta is zero are solved about mid-box.
+FAR = 1e3
+
+
+def scheduled_rest(model: LFR) -> tuple[LFR, bool]:
+    """From [input; wanted output] to the state for a bumpless start, and whether it always holds.
+
+    The equations are those that `resting_state` solves mid-box: the output is the wanted one, and
+    the state does not move in the directions that this leaves free. If they have no solution
+    somewhere in the box, the state for mid-box must do for all.
+    """
+    n, m, p = model.states, model.inputs, model.outputs
+    frozen = model.freeze(np.mean(ends(model.ranges), axis=0))
+    on_motion, on_output, on_state = _equations(frozen)
+    left = np.block([[on_motion, on_output], [np.zeros((n, n + p))]])
+    direct = np.block([[on_state, np.zeros((n, m)), -on_output], [np.eye(n, n + m + p)]])
+    if rest := _solved(model, left, np.eye(n + m, n + m + p), direct, n):
+        return rest, True
+    return replace(model, M=resting_state(frozen), states=0, blocks=()), False
+
+
+def settled_output(model: LFR, V: Array, W: Array) -> LFR | None:
+    """From [state; input] to the output, once the state has moved along V until W^T x stops."""
+    (n, k), m, p = V.shape, model.inputs, model.outputs
+    right = np.hstack([np.vstack([V, np.zeros((m, k))]), np.eye(n + m)])
+    return _solved(model, block_diagonal([W.T, np.eye(p)]), right, np.zeros((k + p, k + n + m)), k)
+
+
+def _solved(model: LFR, left: Array, right: Array, direct: Array, k: int) -> LFR | None:
+    """left [A - I, B; C, D] right + direct, with its first k inputs chosen to zero its first k
+    outputs. None if that cannot be done over the whole box."""
+    n, size, middle = model.states, model.size, np.mean(ends(model.ranges), axis=0)
+    J = (left @ (model.closed(middle[None])[0] - _identity(model)) @ right + direct)[:k, :k]
+    for about in (model, _recentred(model, middle)):
+        A, B1, B2, C1, D11, D12, C2, D21, D22 = about.matrices
+        outer = _product(left, np.block([[A - np.eye(n), B2], [C2, D22]]), right) + direct
+        M = np.block(
+            [
+                [outer, _product(left, np.vstack([B1, D21]))],
+                [_product(np.hstack([C1, D12]), right), D11],
+            ]
+        )
+        try:
+            ratios = np.abs(np.linalg.eigvals(np.linalg.solve(J, M[:k, :k])))
+            if not 1 / FAR < ratios.min() <= ratios.max() < FAR:
+                continue
+            unknown = -_product(np.linalg.inv(M[:k, :k]), M[:k, k:])
+            M = _product(M[k:], np.vstack([unknown, np.eye(unknown.shape[1])]))
+            solved = replace(about, M=np.roll(M, (size, size), axis=(0, 1)), states=0)
+            require_well_posed(solved)
+        except (DesignError, np.linalg.LinAlgError):
+            break
+        return solved
+    return None
+
+
+def _identity(model: LFR) -> Array:
+    return block_diagonal([np.eye(model.states), np.zeros((model.outputs, model.inputs))])
+
+
+def _product(first: AnyArray, *others: AnyArray) -> Array:
+    for other in others:
+        product = first @ other
+        first = np.where(np.abs(product) > NOISE * (np.abs(first) @ np.abs(other)), product, 0.0)
+    return first
+
+
+def _equations(model: StateSpace) -> tuple[Array, Array, Array]:
+    """Weights on the state's motion, on the output's error and on the state: a row a state."""
+    n, p = model.states, model.outputs
+    s = balancing(model.rate, model.B, model.C)
+    rate, C = model.rate * s / s[:, None], model.C * s
+    sizes = np.abs(C).max(axis=1)
+    sizes[sizes == 0] = 1.0
+    U, weights, V = np.linalg.svd(C / sizes[:, None])
+    seen = int(np.sum(weights > NOISE))
+    free = V[seen:].T
+    W, speeds, Z = np.linalg.svd(rate @ free)
+    moving = int(np.sum(speeds > NOISE * np.abs(rate).max()))
+    rows = np.zeros((n, 2 * n + p))
+    rows[:moving, :n] = W.T[:moving]
+    rows[moving : moving + seen, n : n + p] = U.T[:seen]
+    rows[moving + seen :, n + p :] = Z[moving:] @ free.T  # neither seen nor moving: left at zero
+    rows[np.abs(rows) < NOISE] = 0.0
+    return rows[:, :n] / s, rows[:, n : n + p] / sizes, rows[:, n + p :] / s
+
+
+def _recentred(model: LFR, origin: Array) -> LFR:
+    """The same model, with Delta zero at another point of the box."""
+    channels = slice(model.states, model.states + model.size)
+    shift = (origin - model.origin)[model.owner]
+    z = np.linalg.solve(np.eye(model.size) - model.D11 * shift, model.M[channels])
+    M = model.M + model.M[:, channels] * shift @ z
+    return replace(model, M=M, offsets=dict(zip(model.ranges, map(float, origin), strict=True)))

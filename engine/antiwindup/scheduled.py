@@ -1,0 +1,177 @@
+"""An anti-windup gain for the whole box: the time-invariant rule, kept constant over cells."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from functools import cache
+
+import numpy as np
+
+from zedloop.engine.antiwindup.gain import NO_DECAY, Windup, antiwindup
+from zedloop.engine.antiwindup.rest import settled_output
+from zedloop.engine.linalg.modes import split
+from zedloop.engine.models.scheduled.box import Point, ends, grid, named
+from zedloop.engine.models.scheduled.lfr import LFR
+from zedloop.engine.models.state_space import AnyArray, Array, ComplexArray, StateSpace
+
+# A cell is split while its gain unwinds some point this much slower than the rule's own.
+NEAR_ENOUGH = 2.0
+MOST_CELLS = 16
+# Unwinding this much slower than the rule's own is reported.
+TOO_SLOW = 10.0
+# Decay per sample beyond which nothing winds up, so that differences do not matter.
+PROMPT = 0.2
+# Points in each cell at which a gain must leave the saturated controller no less stable.
+CHECKED = 65
+# How closely, relatively, the scheduled steady output must follow the rule's own.
+ALIKE = 0.1
+
+
+@dataclass(eq=False)
+class Cell:
+    """A part of the box: a leaf with its gain, or two `halves` on either side of `edge`."""
+
+    low: Array
+    high: Array
+    gain: Array
+    misfit: float
+    weak: Point | None
+    axis: int = 0
+    edge: float = math.nan
+    halves: list["Cell"] = field(default_factory=list)
+
+    def leaves(self) -> Iterator["Cell"]:
+        if not self.halves:
+            yield self
+        for half in self.halves:
+            yield from half.leaves()
+
+
+@dataclass(frozen=True, eq=False)
+class ScheduledWindup:
+    """x+ gains L (limited output - unlimited output), with L (states, outputs) a cell's gain
+    times p[axis] - end for each of `faces`: there the integrator is switched off, and a correction
+    would leave an offset in it for good. `steady` is as in `Windup`, and static."""
+
+    root: Cell
+    faces: tuple[tuple[int, float], ...]
+    steady: LFR | None = None
+
+    @property
+    def weak(self) -> Point | None:
+        """A point where the controller unwinds much too slowly, if one was found."""
+        return next((cell.weak for cell in self.root.leaves() if cell.weak), None)
+
+
+def scheduled_windup(model: LFR, limited: AnyArray) -> ScheduledWindup:
+    """Cells are halved where one gain cannot serve. All of this judges frozen points."""
+    n, (low, high) = model.states, ends(model.ranges)
+    if n == 0 or not limited.any():
+        return ScheduledWindup(Cell(low, high, np.zeros((n, model.outputs)), 0.0, None), ())
+    axes = sorted(set(model.owner.tolist()))
+
+    def sample(low: Array, high: Array, budget: int) -> Array:
+        inner = grid(low[axes], high[axes], budget)
+        points = np.tile(low, (len(inner), 1))
+        points[:, axes] = inner
+        return points
+
+    @cache
+    def frozen(*point: float) -> Windup:
+        return antiwindup(model.freeze(point), limited)
+
+    def rule(*point: float) -> Array:
+        return frozen(*point).gain
+
+    def decays(points: Array, gains: Array) -> Array:
+        systems = model.closed(points)
+        poles = np.linalg.eigvals(systems[:, :n, :n] - gains @ systems[:, n:, :n])
+        return np.asarray(-np.log(np.maximum(np.abs(poles).max(axis=-1), math.exp(-PROMPT))))
+
+    few = 5 if len(axes) < 2 else 9 if len(axes) < 4 else 16
+    whole, nothing = sample(low, high, few), np.zeros((n, model.outputs))
+    idle = np.array([not rule(*point).any() for point in whole])
+    idle &= decays(whole, nothing) < NO_DECAY
+    faces = tuple(
+        (axis, float(end))
+        for axis in axes
+        for end in (low[axis], high[axis])
+        if idle[whole[:, axis] == end].all() and not idle.all()
+    )
+
+    def factor(points: Array) -> Array:
+        sides = [points[:, axis] - end for axis, end in faces]
+        return np.asarray(np.prod([np.ones(len(points)), *sides], axis=0))[:, None, None]
+
+    def fitted(low: Array, high: Array, budget: int = few) -> Cell:
+        points, checked = sample(low, high, budget), sample(low, high, CHECKED)
+        ideal = np.array([rule(*point) for point in points])
+        wanted = np.maximum(decays(points, ideal), NO_DECAY)
+        active = factor(points).ravel() != 0
+        gains = np.array([*(ideal[active] / factor(points[active])), nothing])
+        reached = np.maximum(decays(points, gains[:, None] * factor(points)), NO_DECAY)
+        slowness = np.log(wanted / reached)
+        # Too slow is windup, while too fast only leaves the limit early: that counts for less.
+        misfits = np.maximum(slowness, np.log1p(np.maximum(-slowness, 0))).max(axis=1)
+        floor = np.minimum(decays(checked, nothing), 0) - NO_DECAY
+        best = next(
+            k
+            for k in np.argsort(misfits, kind="stable")
+            if np.all(decays(checked, gains[k] * factor(checked)) >= floor)
+        )
+        worst = int(np.argmax(slowness[best]))
+        slow = slowness[best, worst] > math.log(TOO_SLOW)
+        weak = named(model.ranges, points[worst]) if slow else None
+        return Cell(low, high, gains[best], float(misfits[best]), weak)
+
+    def variation(cell: Cell, axis: int) -> float:
+        """How much the rule's gain differs between the two ends of an axis."""
+        points = sample(cell.low, cell.high, few)
+        sizes = []
+        for end in (cell.low[axis], cell.high[axis]):
+            side = points[(points[:, axis] == end) & (factor(points).ravel() != 0)]
+            gains = [rule(*point) / f for point, f in zip(side, factor(side), strict=True)]
+            sizes.append(np.mean(gains, axis=0) if gains else cell.gain)
+        return float(np.abs(sizes[0] - sizes[1]).max() / (min(np.abs(sizes).max((1, 2))) + 1e-300))
+
+    root = fitted(low, high)
+    for _ in range(MOST_CELLS - 1):
+        poor = [cell for cell in root.leaves() if cell.misfit > math.log(NEAR_ENOUGH)]
+        if not poor or not axes:
+            break
+        # Size counts too, or all the cells would be spent on one jump in the rule's gain.
+        cell = max(poor, key=lambda c: c.misfit * np.prod((c.high - c.low) / (high - low)) ** 0.25)
+        cell.axis = axes[int(np.argmax([variation(cell, axis) for axis in axes]))]
+        cell.edge = _middle(cell.low[cell.axis], cell.high[cell.axis])
+        cut = np.arange(len(low)) == cell.axis
+        cell.halves = [
+            fitted(cell.low, np.where(cut, cell.edge, cell.high)),
+            fitted(np.where(cut, cell.edge, cell.low), cell.high),
+        ]
+    steadies = [(point, own) for point in whole if (own := frozen(*point).steady) is not None]
+    steady = _steady(model, steadies, limited) if steadies else None
+    return ScheduledWindup(root, faces, steady)
+
+
+def _steady(model: LFR, known: list[tuple[Array, Array]], limited: AnyArray) -> LFR | None:
+    """The output with the fast modes settled, if one choice of them gives the `known` answers."""
+    frozen = model.freeze(known[len(known) // 2][0])
+    dual = StateSpace(frozen.A.T, frozen.C.T, frozen.B.T, frozen.D.T, frozen.sample_time)
+    points, expected = (np.array(column) for column in zip(*known, strict=True))
+    sizes = np.abs(model.closed(points)[:, model.states :]).max(axis=0)
+    radii = np.unique(np.abs(frozen.poles()))
+    for cut in ((radii[1:] + radii[:-1]) / 2)[::-1]:
+
+        def is_fast(poles: ComplexArray, cut: float = cut) -> AnyArray:
+            return np.abs(poles) < cut
+
+        V, W = (split(side, is_fast)[2] for side in (frozen, dual))
+        steady = settled_output(model, V, W) if V.size and V.shape == W.shape else None
+        if steady and np.allclose(steady.closed(points), expected, ALIKE, NO_DECAY * sizes):
+            return replace(steady, M=steady.M * np.append(np.ones(steady.size), limited)[:, None])
+    return None
+
+
+def _middle(low: float, high: float) -> float:
+    """Geometric when the range keeps one sign, since gains then tend to go as its powers."""
+    return math.copysign(math.sqrt(low * high), low) if low * high > 0 else (low + high) / 2

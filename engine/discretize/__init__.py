@@ -1,0 +1,1 @@
+"""The discretisation methods. `methods.py` lists them all."""

@@ -1,0 +1,193 @@
+"""The classical discretisations. Each takes a continuous model and the sample time h."""
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from scipy import linalg
+
+from zedloop.engine.errors import DesignError
+from zedloop.engine.models.hold import delayed_inputs, flow, split_delay
+from zedloop.engine.models.state_space import (
+    ComplexArray,
+    StateSpace,
+    balanced,
+    diagonal,
+    entry,
+    series,
+)
+from zedloop.engine.models.zpk import from_entries, from_polynomials, from_rate_zpk, rate_zpk
+
+# A third-order Thiran filter holds its delay to a quarter of the sample rate; more costs states.
+THIRAN_ORDER = 3
+
+
+def zoh(model: StateSpace, h: float) -> StateSpace:
+    """Exact for inputs held between samples, with any delay."""
+    n, m = model.B.shape
+    whole, fraction = split_delay(model.delay, h)
+    change, held = flow(model.A, model.B, h)
+    if not fraction:
+        return StateSpace(np.eye(n) + change, held, model.C, model.D, h, whole * h)
+    newer, older = delayed_inputs(model.A, model.B, h, fraction)
+    return StateSpace(
+        np.block([[np.eye(n) + change, older], [np.zeros((m, n + m))]]),
+        np.vstack([newer, np.eye(m)]),
+        np.hstack([model.C, model.D]),
+        np.zeros_like(model.D),
+        h,
+        whole * h,
+    )
+
+
+def from_zoh(model: StateSpace) -> StateSpace:
+    """The continuous model, with no mode beyond Nyquist, that `zoh` turns into this one."""
+    (n, m), h, poles = model.B.shape, model.sample_time or math.nan, model.poles()
+    if np.any((poles.real <= 1e-12) & (np.abs(poles.imag) <= 1e-12)):
+        raise DesignError(
+            "the discrete model has a pole at z = 0 or below, which no continuous one gives",
+            "Give the continuous model, and its delay apart.",
+        )
+    with warnings.catch_warnings(action="ignore"):  # scipy's doubts are put to the test below
+        whole = linalg.logm(np.block([[model.A, model.B], [np.zeros((m, n)), np.eye(m)]])).real / h
+    found = replace(model, A=whole[:n, :n], B=whole[:n, n:], sample_time=None)
+    if not np.allclose(flow(found.A, found.B, h)[0], model.rate, rtol=1e-6, atol=1e-9):
+        raise DesignError("the discrete model has no accurate continuous one", "Give that one.")
+    return found
+
+
+def foh(model: StateSpace, h: float) -> StateSpace:
+    """Exact for inputs that run straight from one sample to the next."""
+    n, m = model.B.shape
+    ramped = np.block([[model.A, model.B], [np.zeros((m, n + m))]])
+    whole, slope = flow(ramped, np.eye(n + m, m, -n) / h, h)
+    change, held, ramp = whole[:n, :n], whole[:n, n:], slope[:n]
+    rational = StateSpace(
+        np.eye(n) + change, held + change @ ramp, model.C, model.D + model.C @ ramp, h
+    )
+    return delayed(rational, model.delay)
+
+
+def impulse(model: StateSpace, h: float) -> StateSpace:
+    """The sampled impulse response, scaled by h. Feedthrough stays feedthrough."""
+    A = np.eye(model.states) + flow(model.A, model.B, h)[0]
+    rational = StateSpace(A, h * A @ model.B, model.C, model.D + h * model.C @ model.B, h)
+    return delayed(rational, model.delay)
+
+
+def matched(model: StateSpace, h: float) -> StateSpace:
+    """Poles and zeros moved by z = e^(s h), entry by entry, with the low-frequency gain kept.
+
+    All but one of the zeros at infinity go to z = -1.
+    """
+    entries = [
+        [_matched_entry(entry(model, i, j), h) for j in range(model.inputs)]
+        for i in range(model.outputs)
+    ]
+    return delayed(from_entries(entries), model.delay)
+
+
+def _matched_entry(model: StateSpace, h: float) -> StateSpace:
+    zeros, poles, gain = rate_zpk(model)
+    if gain == 0:
+        return from_rate_zpk(zeros[:0], poles[:0], 0.0, h)
+    if np.max(np.append(zeros, poles).real, initial=0.0) * h > np.log(np.finfo(float).max) / 2:
+        raise DesignError("a pole or zero overflows under e^(s h)", "Choose another method.")
+
+    def log_factor(roots: ComplexArray) -> complex:
+        """Near s = 0, z - e^(r h) is s - r times (e^(r h) - 1) / r, which tends to h."""
+        moving = roots[roots != 0]
+        return complex(
+            np.log(np.expm1(moving * h) / moving).sum() + (len(roots) - len(moving)) * np.log(h)
+        )
+
+    extra = max(len(poles) - len(zeros) - 1, 0)
+    gain *= np.exp(log_factor(poles) - log_factor(zeros)).real / 2**extra
+    moved = np.append(np.expm1(zeros * h), [-2.0] * extra)
+    return from_rate_zpk(moved, np.expm1(poles * h), gain, h)
+
+
+def gbt(model: StateSpace, h: float, alpha: float = 0.5) -> StateSpace:
+    """The generalised bilinear transform, s = (z - 1) / (h (alpha z + 1 - alpha))."""
+    if not 0 <= alpha <= 1:
+        raise DesignError(
+            f"alpha is {alpha:g}",
+            "Give a value from 0 (forward Euler) to 1 (backward Euler).",
+            "discretize.alpha",
+        )
+    return delayed(_bilinear(model, h, h, alpha), model.delay)
+
+
+def tustin(model: StateSpace, h: float, prewarp: float = 0.0) -> StateSpace:
+    """The trapezoidal rule, exact at the frequency `prewarp` in rad/s."""
+    if not 0 <= prewarp < math.pi / h:
+        raise DesignError(
+            f"{prewarp:g} rad/s is not between 0 and the Nyquist frequency, {math.pi / h:g} rad/s",
+            "Lower it, or shorten the sample time.",
+            "discretize.prewarp",
+        )
+    step = 2 * math.tan(prewarp * h / 2) / prewarp if prewarp else h
+    return delayed(_bilinear(model, h, step, 0.5), model.delay)
+
+
+def forward_euler(model: StateSpace, h: float) -> StateSpace:
+    return gbt(model, h, 0.0)
+
+
+def backward_euler(model: StateSpace, h: float) -> StateSpace:
+    return gbt(model, h, 1.0)
+
+
+def _bilinear(model: StateSpace, h: float, step: float, alpha: float) -> StateSpace:
+    if np.any(np.abs(1 - alpha * step * model.poles()) < 1e-12):
+        raise DesignError(
+            f"this method sends the pole at s = {1 / (alpha * step):g} to infinity",
+            "Change the sample time or the method.",
+            "discretize.method",
+        )
+    model = balanced(model)
+    eye = np.eye(model.states)
+    implicit = eye - alpha * step * model.A
+    change, B = np.linalg.solve(implicit, step * model.A), np.linalg.solve(implicit, step * model.B)
+    C = np.linalg.solve(implicit.T, model.C.T).T
+    return StateSpace(
+        eye + change, np.asarray(B, float), np.asarray(C, float), model.D + alpha * model.C @ B, h
+    )
+
+
+def delayed(model: StateSpace, delay: float) -> StateSpace:
+    """A sampled model with `delay` seconds added: whole samples, and a Thiran all-pass filter."""
+    h = model.sample_time or math.nan
+    whole, fraction = split_delay(delay, h)
+    if fraction:
+        # The filter is best when its own delay is within half a sample of its order.
+        nearest = max(round(delay / h), 1)
+        order = min(nearest, THIRAN_ORDER)
+        whole = nearest - order
+        den = _thiran(delay / h - whole, order)
+        model = series(diagonal(from_polynomials(den[::-1], den, h), model.inputs), model)
+    return replace(model, delay=model.delay + whole * h)
+
+
+def _thiran(samples: float, order: int) -> list[float]:
+    excess = samples - order
+    return [
+        (-1) ** k
+        * math.comb(order, k)
+        * math.prod((excess + i) / (excess + k + i) for i in range(order + 1) if k)
+        for k in range(order + 1)
+    ]
+
+
+CLASSICAL: dict[str, Callable[..., StateSpace]] = {
+    "zoh": zoh,
+    "foh": foh,
+    "impulse": impulse,
+    "matched": matched,
+    "tustin": tustin,
+    "forward-euler": forward_euler,
+    "backward-euler": backward_euler,
+    "gbt": gbt,
+}

@@ -1,0 +1,1 @@
+"""Loewner discretisation: a stable fit to the frequency response behind the hold."""

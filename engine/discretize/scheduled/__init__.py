@@ -1,0 +1,1 @@
+"""The discretisation of gain-scheduled models."""

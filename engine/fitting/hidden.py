@@ -1,0 +1,78 @@
+"""Looking for instability in a callable, off the imaginary axis that fits are made on.
+
+Only what is found is refused: a point where the function really is infinite, or real growth.
+"""
+
+import numpy as np
+
+from zedloop.engine.errors import DesignError
+from zedloop.engine.fitting.fidelity import Band, levelling
+from zedloop.engine.fitting.lasting import UNDAMPED
+from zedloop.engine.fitting.least_squares import spacing
+from zedloop.engine.fitting.loewner import Pencil, thinned
+from zedloop.engine.models.irrational import FrequencyModel, Function
+from zedloop.engine.models.roots import unstable
+from zedloop.engine.models.state_space import ComplexArray
+
+# A function this many times larger than a step away is at a pole.
+INFINITE = 1e4
+
+
+def refuse_hidden_growth(band: Band) -> None:
+    """Raise if the function has a pole that does not decay, or answers before its input."""
+    model = band.model
+    assert isinstance(model, FrequencyModel)
+    with np.errstate(all="ignore"):
+        try:
+            poles = [
+                pole
+                for seed in _suspects(band, model)
+                if (pole := _pole_near(model.function, seed)) is not None
+                and pole.real >= -UNDAMPED * abs(pole)
+                and abs(pole) > 1e-3 * band.omega[0]
+            ]
+            far = model.function(band.top * np.geomspace(1, 1e4, 25) * (1 + 0j))
+        except DesignError:  # the function is defined on the axis alone
+            return
+    if poles:
+        raise unstable(poles)
+    # A causal model is bounded to the right; an advance exp(tau s) outgrows every power of s.
+    sizes = np.abs(far).max(axis=(1, 2))
+    sizes = sizes[np.isfinite(sizes)]
+    if len(sizes) > 1 and sizes[-1] > INFINITE * max(sizes[-2], band.peak):
+        raise DesignError(
+            "the function grows exponentially with Re s, so it needs future inputs",
+            "Check the signs of its delays: exp(-0.5 s) is a delay.",
+        )
+
+
+def _suspects(band: Band, model: FrequencyModel) -> ComplexArray:
+    """The poles of an unconstrained interpolant that lie right of the axis, or close to it."""
+    omega = band.omega[thinned(len(band.omega), 240)]
+    values = model.function(1j * omega) * levelling(omega, omega[0], model.integrators)
+    angles = 2 * np.arctan(omega / band.top)
+    pencil = Pencil(angles, values, np.sqrt(spacing(angles) * band.weight(omega)))
+    orders = {int(np.sum(pencil.singular_values > level)) for level in (1e-7, 1e-11)}
+    poles = np.concatenate([[], *(fit.poles() for fit in pencil.models(*orders))]) * band.top
+    return np.asarray(
+        poles[(poles.real > -1e-4 * np.abs(poles)) & (poles.imag >= 0)], np.complex128
+    )
+
+
+def _pole_near(function: Function, seed: complex) -> complex | None:
+    """A zero of 1 / function by the secant rule."""
+
+    def size(s: complex) -> complex:
+        values = function(np.array([s])).ravel()
+        return complex(values @ np.sqrt(np.arange(1, len(values) + 1)))
+
+    a, b = np.complex128(seed * (1 + 1e-4)), np.complex128(seed * (1 + 1e-6))
+    fa, fb = size(a), size(b)
+    for _ in range(60):
+        step = (b - a) * fa / np.complex128(fa - fb)
+        if not np.isfinite(step) or abs(step) < 1e-11 * abs(b) or abs(b) > 10 * abs(seed):
+            break
+        a, fa, b = b, fb, b - step
+        fb = size(b)
+    near, away = abs(size(b * (1 + 1e-9))), abs(size(b * (1 + 1e-3)))
+    return complex(b) if near > INFINITE * away else None

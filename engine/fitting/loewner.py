@@ -1,0 +1,107 @@
+"""Loewner interpolation on the unit circle (Mayo and Antoulas, 2007).
+
+Models come out in w = (z - 1) / (z + 1), as continuous ones. There the circle is the imaginary
+axis, slow poles keep their digits, and one set of algorithms serves sampled and continuous fits.
+"""
+
+from collections.abc import Iterator
+from contextlib import suppress
+
+import numpy as np
+
+from zedloop.engine.models.state_space import AnyArray, Array, ComplexArray, StateSpace, static
+
+# Singular values below this share of the largest are rounding.
+RANK = 1e-13
+# Rows of the Loewner matrix past which matrix data is taken along a few directions only.
+MOST_ROWS = 400
+
+
+class Pencil:
+    """The real Loewner pencil of values (points, outputs, inputs) at z = exp(j angles).
+
+    The points lie strictly between 0 and pi and go alternately left and right, each with its
+    conjugate. `weights` scale their rows and columns, which steers truncation alone.
+    """
+
+    def __init__(self, angles: Array, values: ComplexArray, weights: Array | None = None) -> None:
+        z, (_, p, m) = np.exp(1j * angles), values.shape
+        weights = np.ones(len(z)) if weights is None else weights
+        mu, left, V = _tangential(z[::2], values[::2], weights[::2])
+        lam, right, W = _tangential(z[1::2], values[1::2].transpose(0, 2, 1), weights[1::2])
+        blocks = []
+        for points, seen in ((lam, W), (lam.conj(), W.conj())):
+            a, b, gaps = V @ right.T, left @ seen.T, mu[:, None] - points
+            blocks.append(((a - b) / gaps, (mu[:, None] * a - b * points) / gaps))
+        self.L, self.Ls = (_real(same, mirrored) for same, mirrored in zip(*blocks, strict=True))
+        self.V = np.sqrt(2) * np.vstack([V.real, V.imag])
+        self.W = np.sqrt(2) * np.vstack([W.real, -W.imag]).T
+        self.Y, sigma = _row_space(np.hstack([self.L, self.Ls]).T)
+        self.X, _ = _row_space(np.vstack([self.L, self.Ls]))
+        self.singular_values: Array = sigma[: min(self.L.shape)] / (sigma[0] or 1.0)
+        self.rank = int(np.sum(self.singular_values > RANK))
+        self.shape = (p, m)
+
+    def model(self, order: int) -> StateSpace:
+        """The interpolant, truncated by the SVD to this order, in w."""
+        if order == 0:
+            return static(np.zeros(self.shape))
+        Y, X = self.Y[:order], self.X[:order].T
+        E, A, B, C = -Y @ self.L @ X, -Y @ self.Ls @ X, Y @ self.V, self.W @ X
+        # E is singular when the data has feedthrough; E + A only with a pole at z = -1.
+        solved: AnyArray = np.linalg.solve(E + A, np.hstack([A - E, B]))
+        A, B = solved[:, :order], solved[:, order:]
+        return StateSpace(A, B, C - C @ A, -C @ B)
+
+    def models(self, *orders: int) -> Iterator[StateSpace]:
+        """Those of these orders that the data determines."""
+        for order in orders:
+            if order <= self.rank:
+                with suppress(np.linalg.LinAlgError):
+                    yield self.model(order)
+
+
+def _tangential(
+    z: ComplexArray, values: ComplexArray, weights: Array
+) -> tuple[ComplexArray, Array, ComplexArray]:
+    """A point, a real direction and the data seen along it, for each row of the pencil."""
+    count, p, m = values.shape
+    each = min(p, max(MOST_ROWS // (2 * count), 1))
+    directions = np.broadcast_to(np.eye(p), (count, p, p))
+    if each < p:
+        directions = np.random.default_rng(0).normal(size=(count, each, p))
+    directions = directions * weights[:, None, None]
+    return np.repeat(z, each), directions.reshape(-1, p), (directions @ values).reshape(-1, m)
+
+
+def _real(same: AnyArray, mirrored: AnyArray) -> Array:
+    """[same, mirrored; their conjugates, swapped] after the unitary change that makes it real."""
+    plus, minus = same + mirrored, same - mirrored
+    return np.block([[plus.real, -minus.imag], [plus.imag, minus.real]])
+
+
+def _row_space(tall: Array) -> tuple[Array, Array]:
+    _, sigma, rows = np.linalg.svd(np.linalg.qr(tall, mode="r"), full_matrices=False)
+    return rows, sigma
+
+
+def thinned(count: int, most: int) -> AnyArray:
+    """The indices of at most `most` points, evenly spread through the list."""
+    return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(int))
+
+
+def to_circle(model: StateSpace, h: float) -> StateSpace:
+    """The sampled model that a model in w stands for."""
+    eye = np.eye(model.states)
+    inverse = np.linalg.inv(eye - model.A)
+    B = inverse @ model.B
+    return StateSpace(
+        eye + 2 * inverse @ model.A, 2 * B, model.C @ inverse, model.D + model.C @ B, h
+    )
+
+
+def from_circle(model: StateSpace) -> StateSpace:
+    """A sampled model in w."""
+    inverse = np.linalg.inv(2 * np.eye(model.states) + model.rate)
+    B = inverse @ model.B
+    return StateSpace(inverse @ model.rate, B, 2 * model.C @ inverse, model.D - model.C @ B)

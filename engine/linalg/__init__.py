@@ -1,0 +1,1 @@
+"""Decompositions, Gramians, Riccati equations and scaling."""

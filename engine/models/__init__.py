@@ -1,0 +1,1 @@
+"""Linear models: state space, zero-pole, frequency response and LFR."""

@@ -1,0 +1,58 @@
+"""The `zedloop` command."""
+
+import os
+import sys
+from typing import Annotated
+
+import typer
+
+from zedloop.cli import check, compare, export, generate, init, schema, sweep, targets
+from zedloop.engine.errors import DesignError, ZedloopError
+
+BAD_INPUT, TOOL_FAILED = 2, 3
+
+app = typer.Typer(
+    help="From a continuous-time controller to C that is checked in the loop.",
+    epilog="Exit status: 0 passed; 1 a requirement failed; 2 bad input; 3 a tool failed.",
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for module in (init, generate, check, compare, sweep, targets, export, schema):
+    app.command()(getattr(module, module.__name__.rpartition(".")[2]))
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        typer.echo(f"zedloop {version('zedloop')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    pass
+
+
+def main(arguments: list[str] | None = None) -> None:
+    # The matrices are small, and BLAS threads would only take time to start and to wake.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    try:
+        app(arguments, prog_name="zedloop")
+    except ZedloopError as error:
+        typer.echo(f"error: {error}", err=True)
+        sys.exit(BAD_INPUT if isinstance(error, DesignError) else TOOL_FAILED)
+    except Exception as error:
+        # Python's own exit status, 1, would pass for a verdict.
+        if os.environ.get("ZEDLOOP_DEBUG"):
+            raise
+        remedy = "This is a fault in zedloop; ZEDLOOP_DEBUG=1 shows where."
+        typer.echo(f"error: {type(error).__name__}: {error}. {remedy}", err=True)
+        sys.exit(TOOL_FAILED)

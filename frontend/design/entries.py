@@ -1,0 +1,91 @@
+"""Numbers, vectors and matrices whose entries may be expressions in constants and parameters."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from zedloop.engine.errors import DesignError
+from zedloop.engine.models.state_space import Array
+from zedloop.formats.expression import parse
+from zedloop.formats.pasted import is_pasted, pasted_rows
+from zedloop.formats.quantities import number
+from zedloop.formats.text import shown
+
+Names = Mapping[str, Any]
+
+
+def scalar(value: object, names: Names) -> Any:
+    """A float, or an expression in the parameters."""
+    if not isinstance(value, str):
+        return number(value)
+    expression = parse(value)
+    if any(not isinstance(names.get(name, 1.0), float) for name in expression.names):
+        expression.check_uses(names)
+    return expression.evaluate(names)
+
+
+def listed(value: Any) -> Any:
+    """Arrays and tuples as the lists that a design file would hold."""
+    if isinstance(value, np.ndarray):
+        return value.tolist()
+    return [listed(each) for each in value] if isinstance(value, list | tuple) else value
+
+
+def unpasted(value: object) -> Any:
+    """As `listed`, with a matrix that was pasted as text made into rows."""
+    return pasted_rows(value) if isinstance(value, str) and is_pasted(value) else listed(value)
+
+
+def vector(value: object, names: Names) -> list[Any]:
+    entries = listed(value)
+    return [scalar(each, names) for each in (entries if isinstance(entries, list) else [entries])]
+
+
+def matrix(value: object, names: Names) -> Any:
+    """Rows of entries. A flat list or a single entry stays so, for the model to shape."""
+    rows = unpasted(value)
+    if not isinstance(rows, list):
+        return scalar(rows, names)
+    if not any(isinstance(row, list) for row in rows):
+        return vector(rows, names)
+    if not all(isinstance(row, list) and len(row) == len(rows[0]) for row in rows):
+        raise DesignError("the rows differ in length", "Give rows of numbers, all of one length.")
+    return [vector(row, names) for row in rows]
+
+
+def is_scheduled(value: Any) -> bool:
+    """Whether any entry depends on a parameter."""
+    return (
+        any(map(is_scheduled, value)) if isinstance(value, list) else not isinstance(value, float)
+    )
+
+
+def per_channel(value: object, count: int, positive: bool = False) -> Array:
+    """One number for all channels, or one for each."""
+    given = listed(value)
+    values = np.array(
+        [number(each) for each in (given if isinstance(given, list) else [given] * count)]
+    )
+    if len(values) != count:
+        raise DesignError(
+            f"there are {len(values)} values for {count} channel(s)", "Give one, or one each."
+        )
+    if positive and np.any(values <= 0):
+        raise DesignError(f"{values.min():g} is not above 0", "Give a positive number.")
+    return values
+
+
+def intervals(value: object, count: int) -> Array:
+    """(count, 2) from one [low, high] for all channels, or one for each; inf leaves a side open."""
+    given = listed(value)
+    remedy = f"Give [low, high], or {count} such pairs."
+    if not isinstance(given, list):
+        raise DesignError(f"{shown(given)} is no pair", remedy)
+    pairs = given if given and isinstance(given[0], list) else [given] * count
+    if len(pairs) != count or not all(isinstance(p, list) and len(p) == 2 for p in pairs):
+        raise DesignError(f"this is not one pair for each of {count} channel(s)", remedy)
+    ends = np.array([[number(end, finite=False) for end in pair] for pair in pairs])
+    if np.any(ends[:, 0] >= ends[:, 1]):
+        raise DesignError("a low end is not below its high end", remedy)
+    return ends

@@ -1,0 +1,293 @@
+"""A model's table in a design, turned into one of the engine's models."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from zedloop.design import entries, grids, transfer
+from zedloop.design.entries import is_scheduled
+from zedloop.design.pid import read_pid
+from zedloop.design.schema import MatrixFileSpec, ModelSpec
+from zedloop.engine.errors import DesignError, about
+from zedloop.engine.models import irrational
+from zedloop.engine.models.descriptor import from_descriptor
+from zedloop.engine.models.irrational import FrequencyModel
+from zedloop.engine.models.scheduled import realize
+from zedloop.engine.models.scheduled.box import Ranges
+from zedloop.engine.models.scheduled.expression import symbol
+from zedloop.engine.models.scheduled.lfr import LFR, checked_lfr
+from zedloop.engine.models.state_space import StateSpace, state_space
+from zedloop.engine.models.zpk import from_entries, from_polynomials, from_zpk
+from zedloop.formats import limits
+from zedloop.formats import python_control as systems
+from zedloop.formats.expression import parse
+from zedloop.formats.limits import MOST_DELAYS, MOST_DELTA, at_most, check_channels, check_states
+
+AnyModel = StateSpace | FrequencyModel | LFR
+
+
+@dataclass(frozen=True)
+class Context:
+    """What a model's table is read against."""
+
+    sample_time: float
+    folder: Path
+    constants: dict[str, float]
+    ranges: Ranges
+
+    @property
+    def names(self) -> dict[str, Any]:
+        return {**self.constants, **{name: symbol(name) for name in self.ranges}}
+
+
+def read_model(spec: ModelSpec, key: str, context: Context) -> AnyModel:
+    """The model without the table's `delay`, which the caller places."""
+    with about(key):
+        try:
+            with np.errstate(over="raise", invalid="raise", divide="raise"):
+                model = _Reader(spec, key, context).read()
+        except (ArithmeticError, np.linalg.LinAlgError):
+            raise DesignError("the model's numbers overflow", "Rescale its units.") from None
+        if not (model.inputs and model.outputs):
+            raise DesignError("the model is empty", "Give it an input and an output.")
+        check_channels(model.inputs, model.outputs)
+        check_states(0 if isinstance(model, FrequencyModel) else model.states)
+        if isinstance(model, LFR):
+            _check_delta(model.size)
+        return model
+
+
+def _check_delta(size: int) -> None:
+    at_most(size, MOST_DELTA, "channels of Delta", "Let fewer entries depend on parameters.")
+
+
+def delayed_entries(spec: ModelSpec, context: Context) -> list[list[StateSpace]] | None:
+    """The entries of a `tf`, if each is rational but for a delay of its own."""
+    if spec.tf is None:
+        return None
+    rows = transfer.fractions(transfer.expressions(spec.tf), context.constants, "s")
+    models = [[irrational.rational_form([[each]]) for each in row] for row in rows]
+    if any(each is None for row in models for each in row):
+        return None
+    return [[each for each in row if each is not None] for row in models]
+
+
+def own_states(spec: ModelSpec, context: Context) -> int | None:
+    """How many states the user wrote equations for, or None if zedloop chose the states."""
+    if spec.lfr is not None:
+        return spec.lfr.states
+    A = spec.A
+    if spec.file is not None:
+        from zedloop.design.files import saved_matrix
+
+        A = saved_matrix(spec, context.folder)
+    if A is None:
+        return getattr(spec.model, "nstates", None)
+    rows = _given(A, context)
+    return len(rows) if isinstance(rows, list) else 1
+
+
+def _given(value: Any, context: Context) -> Any:
+    """A key's value as numbers, expressions and lists, whether typed, pasted or in a file."""
+    if not isinstance(value, MatrixFileSpec):
+        return entries.unpasted(value)
+    from zedloop.design.files import read_matrix
+
+    return read_matrix(value, context.folder)
+
+
+class _Reader:
+    def __init__(self, spec: ModelSpec, key: str, context: Context) -> None:
+        self.spec, self.key, self.context = spec, key, context
+        self.period = context.sample_time if spec.discrete else None
+
+    def read(self) -> AnyModel:
+        forms: dict[tuple[str, ...], Callable[[], AnyModel]] = {
+            ("tf",): self._transfer,
+            ("num", "den"): self._polynomials,
+            ("poles", "zeros", "gain"): self._roots,
+            ("A", "B", "C", "D", "E", "delays"): self._matrices,
+            ("pid",): self._pid,
+            ("lfr",): self._lfr,
+            ("file", "variable", "columns", "units", "decimal"): self._file,
+            ("model",): self._object,
+        }
+        given = {
+            keys: [key for key in keys if getattr(self.spec, key) is not None] for keys in forms
+        }
+        chosen = [keys for keys in forms if given[keys]]
+        if len(chosen) != 1:
+            found = " and by ".join(", ".join(given[keys]) for keys in chosen)
+            raise DesignError(
+                f"the model is given both by {found}" if chosen else "no model is given",
+                "Give one of: tf; num, den; zeros, poles, gain; A, B, C, D; pid; file; lfr.",
+            )
+        first, *others = chosen[0]
+        with about(self.key if others and first != "file" else f"{self.key}.{first}"):
+            return forms[chosen[0]]()
+
+    def _value(self, key: str, reader: Callable[[Any, entries.Names], Any]) -> Any:
+        with about(f"{self.key}.{key}"):
+            if (given := getattr(self.spec, key)) is None:
+                raise DesignError("this key is missing", "The model's other keys need it.")
+            return reader(_given(given, self.context), self.context.names)
+
+    def _vectors(self, key: str, reader: Callable[[Any, entries.Names], Any]) -> list[list[Any]]:
+        def grid(value: Any, names: entries.Names) -> list[list[Any]]:
+            rows = grids.vector_grid(value)
+            if reader is _root and grids.depth(value) == 2 and len(rows) > 1:
+                raise DesignError(
+                    "a matrix of roots may be read by rows, by columns or as pairs",
+                    'Give one list, such as ["-1+2j", "-1-2j"], or rows of such lists.',
+                )
+            check_states(max(len(each) for row in rows for each in row) - 1)
+            return [[[reader(x, names) for x in each] for each in row] for row in rows]
+
+        found: list[list[Any]] = self._value(key, grid)
+        return found
+
+    def _transfer(self) -> AnyModel:
+        context, rows = self.context, transfer.expressions(self.spec.tf)
+        if not any(each.names & set(context.ranges) for row in rows for each in row):
+            return transfer.from_expressions(rows, context.constants, self.period)
+        names = {**context.names, "z" if self.period else "s": symbol("s")}
+        for each in (each for row in rows for each in row):
+            each.check_uses(names)
+        values = [
+            [each.evaluate(names, guard=transfer.check_scheduled_sum) for each in row]
+            for row in rows
+        ]
+        return realize.from_transfer(values, context.ranges, self.period)
+
+    def _polynomials(self) -> AnyModel:
+        num, den = (self._vectors(key, entries.scalar) for key in ("num", "den"))
+        if not all(each for grid in (num, den) for row in grid for each in row):
+            raise DesignError("num or den has no coefficients", "Give at least one.")
+        upright = [self._value(key, lambda v, _: grids.is_column(v)) for key in ("num", "den")]
+        if upright == [True, False] and len(num[0][0]) > 1 < len(den[0][0]):
+            raise DesignError(
+                "num is a column and den a row, so num may be one polynomial or several gains",
+                "Make num a row, or give each output a row as long as den.",
+            )
+        rows = grids.paired(num, den, "num and den")
+        grids.check_orders([len(a) - 1 for row in rows for _, a in row])
+        if not is_scheduled([num, den]):
+            return from_entries(
+                [[from_polynomials(b, a, self.period) for b, a in row] for row in rows]
+            )
+        if len(rows) > 1 or len(rows[0]) > 1:
+            raise DesignError("num and den are scheduled and have several channels", "Use tf.")
+        at_most(
+            len(den[0][0]) - 1, limits.MOST_SCHEDULED_ORDER, "scheduled states", "Use A, B, C, D."
+        )
+        return realize.from_coefficients(num[0][0], den[0][0], self.context.ranges, self.period)
+
+    def _roots(self) -> AnyModel:
+        poles, gain = self._vectors("poles", _root), self._value("gain", entries.matrix)
+        if is_scheduled(gain):
+            raise DesignError("the gain depends on a parameter", "Write a scheduled model as tf.")
+        gains = np.atleast_2d(gain).tolist()
+        zeros = [[[]]] if self.spec.zeros is None else self._vectors("zeros", _root)
+        rows = grids.paired(grids.paired(gains, zeros, "gain and zeros"), poles, "gain and poles")
+        grids.check_orders([len(p) for row in rows for _, p in row])
+        return from_entries([[from_zpk(z, p, k, self.period) for (k, z), p in row] for row in rows])
+
+    def _matrices(self) -> AnyModel:
+        spec = self.spec
+        only_gain = spec.A is None and spec.B is None and spec.C is None and spec.D is not None
+        A, B, C = (list[Any]() if only_gain else self._value(key, _matrix) for key in "ABC")
+        D, E = (None if getattr(spec, k) is None else self._value(k, _matrix) for k in "DE")
+        check_states(len(A) if isinstance(A, list) else 1)
+        scheduled = is_scheduled([A, B, C, D or [], E or []])
+        if scheduled + bool(spec.delays) + (E is not None) > 1:
+            raise DesignError(
+                "the model combines two of parameters, state delays and E",
+                "Keep one. To remove E, multiply A and B by its inverse.",
+            )
+        if scheduled:
+            count = sum(
+                map(is_scheduled, np.concatenate([np.ravel(M) for M in (A, B, C)]).tolist())
+            )
+            at_most(
+                count, limits.MOST_SCHEDULED_ENTRIES, "scheduled entries", "Give the model as lfr."
+            )
+            return realize.from_matrices(A, B, C, D, self.context.ranges, self.period)
+        if not spec.delays:
+            model = state_space(A, B, C, D, self.period)
+            with about(f"{self.key}.E"):
+                return model if E is None else from_descriptor(np.atleast_2d(E), model)
+        with about(f"{self.key}.delays"):
+            if self.period:
+                raise DesignError("a discrete model has state delays", "Write them as states.")
+            at_most(len(spec.delays), MOST_DELAYS, "delays", "Use fewer.")
+            delayed = [(each.delay, self._constant(each.A)) for each in spec.delays]
+            return irrational.from_delay_equations(A, delayed, B, C, D)
+
+    def _constant(self, value: Any) -> Any:
+        return entries.matrix(_given(value, self.context), self.context.constants)
+
+    def _pid(self) -> AnyModel:
+        assert self.spec.pid is not None
+        if self.period:
+            raise DesignError("a pid is continuous", "Remove discrete = true.")
+        return read_pid(self.spec.pid, f"{self.key}.pid", self.context.names, self.context.ranges)
+
+    def _lfr(self) -> AnyModel:
+        lfr = self.spec.lfr
+        assert lfr is not None
+        check_states(lfr.states)
+        _check_delta(sum(size for _, size in lfr.blocks))
+        with about(f"{self.key}.lfr.M"):
+            M = self._constant(lfr.M)
+        return checked_lfr(lfr.states, lfr.blocks, M, self.context.ranges, self.period, lfr.offsets)
+
+    def _file(self) -> AnyModel:
+        from zedloop.design.files import read_file
+
+        if self.spec.file is None:
+            raise DesignError("this key is missing", "The model's other keys need it.")
+        return read_file(self.spec, self.context.folder, self.context.sample_time, self._saved)
+
+    def _saved(self, table: ModelSpec) -> AnyModel:
+        """The file's variables are no keys of the design, so errors name them in words."""
+        try:
+            return _Reader(table, "", self.context).read()
+        except DesignError as error:
+            part = f"{error.key.lstrip('.')}: " * bool(error.key)
+            raise DesignError(part + error.cause, error.remedy) from None
+
+    def _object(self) -> AnyModel:
+        model = systems.from_object(self.spec.model, self.context.sample_time)
+        if self.period and not getattr(model, "sample_time", None):
+            raise DesignError("the model is continuous", "Remove discrete = true.")
+        return model
+
+
+def _matrix(value: Any, names: entries.Names) -> Any:
+    if isinstance(value, list):
+        check_states(max([len(value), *(len(row) for row in value[:1] if isinstance(row, list))]))
+    return entries.matrix(value, names)
+
+
+def _root(value: object, names: entries.Names) -> complex:
+    if isinstance(value, str):
+        expression = parse(value)
+        if clash := expression.names & names.keys() & {"i", "j"}:
+            raise DesignError(
+                f"{clash.pop()} is both declared and the imaginary unit", "Rename the constant."
+            )
+        if any(is_scheduled(names.get(name, 1.0)) for name in expression.names):
+            raise DesignError("a root depends on a parameter", "Write a scheduled model as tf.")
+        value = expression.evaluate({"i": 1j, "j": 1j, **names})
+    return complex(value if isinstance(value, complex) else entries.scalar(value, {}))
+
+
+def with_delay(model: AnyModel, delay: float) -> AnyModel:
+    if not delay:
+        return model
+    if isinstance(model, LFR):
+        raise DesignError("a scheduled controller cannot hold a delay", "Put it in plant.delay.")
+    return replace(model, delay=model.delay + delay)

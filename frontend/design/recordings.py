@@ -1,0 +1,137 @@
+"""Measurements in a table: a frequency response, or a signal against time."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from zedloop.design.schema import TableFileSpec
+from zedloop.engine.errors import DesignError
+from zedloop.engine.models.irrational import FrequencyModel, from_data
+from zedloop.engine.models.state_space import AnyArray, Array
+from zedloop.formats.headings import UNITS, Heading, given_units, response_heading, time_heading
+from zedloop.formats.limits import MOST_FREQUENCIES, at_most
+from zedloop.formats.table import Table, read_table
+from zedloop.formats.text import inside, locate, read_text
+
+_POLAR, _CARTESIAN = ("frequency", "magnitude", "phase"), ("frequency", "real", "imag")
+_EXAMPLE = 'units = ["Hz", "dB", "deg"]'
+# LTspice writes a point as: 1.0e+03<tab>(-3.0e+00dB,-4.5e+01°)
+_SPICE = re.compile(r"^([-+.\de]+)\t\(([-+.\de]+)dB,([-+.\de]+)[^\d\s)]{0,2}\)$", re.MULTILINE)
+
+
+def measured(omega: AnyArray, response: AnyArray) -> FrequencyModel:
+    at_most(len(omega), MOST_FREQUENCIES, "frequencies", "Thin the data out.")
+    return from_data(omega, response)
+
+
+def read_response(text: str, spec: TableFileSpec) -> FrequencyModel:
+    if text.startswith("Freq.\t") and _SPICE.search(text):
+        text = "Hz\tdB\tdeg\n" + _SPICE.sub(r"\1\t\2\t\3", text.partition("\n")[2])
+    table = read_table(text)
+    columns, units = _response_columns(table, spec)
+    frequency, first, second = table.columns(columns, spec.decimal)
+    with np.errstate(all="ignore"):  # what overflows is refused as infinite
+        omega = frequency * UNITS[units[0]][1]
+        if units[1] == "real":
+            return measured(omega, first + 1j * second)
+        if units[1] == "abs" and (first < 0).any():
+            raise DesignError(
+                f"line {table.rows[int(np.argmax(first < 0))].line} has a negative magnitude",
+                "If the column is in decibels, say dB in its heading or in units.",
+            )
+        size = first if units[1] == "abs" else 10 ** (first / 20)
+        return measured(omega, size * np.exp(1j * second * UNITS[units[2]][1]))
+
+
+def _response_columns(table: Table, spec: TableFileSpec) -> tuple[list[int], list[str]]:
+    """The frequency, then the magnitude and phase or the real and imaginary parts, with units."""
+    given = given_units(spec.units, *_POLAR, *_CARTESIAN)
+    chosen = list(dict.fromkeys(map(table.find, spec.columns or ())) or table.numeric)
+    found = {column: response_heading(table.header[column]) for column in chosen}
+    by_quantity = {UNITS[unit][0]: unit for unit in given}
+    if len(chosen) == len(given) == 3:
+        # Where the headings do not tell the columns apart, the order of the units does.
+        told = {heading.quantity for heading in found.values()}
+        left = [quantity for quantity in by_quantity if quantity not in told]
+        for column in chosen:
+            if found[column].quantity is None and left:
+                found[column] = Heading(left.pop(0))
+    for form in (_POLAR, _CARTESIAN):
+        picks = [_pick(found, quantity) for quantity in form]
+        if all(len(each) == 1 for each in picks) and set(by_quantity) <= set(form):
+            columns = [each[0] for each in picks]
+            return columns, [_unit(table, c, found[c], by_quantity) for c in columns]
+    if len(chosen) < 3:
+        raise DesignError(
+            f"a frequency response needs 3 columns of plain numbers, and it has {len(chosen)}",
+            "Give frequency, magnitude and phase. If it is a matrix, write A = {file = ...}.",
+        )
+    raise DesignError(
+        f"it is not clear which of {table.listing} are frequency, magnitude and phase",
+        f"Name three in columns, as in columns = [1, 3, 4], and give their units: {_EXAMPLE}."
+        if len(chosen) > 3
+        else f"Give the units of the columns in their order, as in {_EXAMPLE}.",
+    )
+
+
+def _pick(found: dict[int, Heading], quantity: str) -> list[int]:
+    """A column with a unit of the quantity goes before one that has only its name."""
+    named = [column for column, heading in found.items() if heading.quantity == quantity]
+    return [column for column in named if found[column].unit] or named
+
+
+def _unit(table: Table, column: int, heading: Heading, given: dict[str, str]) -> str:
+    unit = given.get(heading.quantity or "", heading.unit)
+    if unit is None:
+        choices = [f'"{u}"' for u, (quantity, _) in UNITS.items() if quantity == heading.quantity]
+        raise DesignError(
+            f"the heading {table.label(column)} gives no unit that is known",
+            f"Add one of {', '.join(choices)} to the list in units.",
+        )
+    if heading.unit not in (None, unit):
+        raise DesignError(
+            f"the heading {table.label(column)} says {heading.unit}, but units says {unit}",
+            "Correct one of them.",
+        )
+    return unit
+
+
+def read_signal(spec: TableFileSpec, folder: Path) -> tuple[Array, Array]:
+    """Times in seconds, and values."""
+    path = locate(spec.file or "", folder)
+    with inside(path):
+        table = read_table(read_text(path))
+        given = {UNITS[unit][0]: unit for unit in given_units(spec.units, "time")}
+        clock, column = _signal_columns(table, spec)
+        name = table.header[clock]
+        heading = Heading("time", time_heading(name).unit)
+        if given and name.strip().casefold() in ("t", "time"):
+            heading = Heading("time")  # seconds were only the default
+        if not (name or given):
+            raise DesignError("it has no header", 'Give the unit of time, as in units = "s".')
+        unit = _unit(table, clock, heading, given)
+        times, values = table.columns([clock, column], spec.decimal)
+        for i in np.flatnonzero(np.diff(times, prepend=0.0) < 0):
+            raise DesignError(
+                f"line {table.rows[i].line} has a time that is negative or out of order",
+                "Let the times rise from 0.",
+            )
+    size = UNITS[unit][1]
+    # Dividing gives 20 ms as the very number that 0.02 is, so that it falls on its sample.
+    return (times * size if size >= 1 else times / round(1 / size)), values
+
+
+def _signal_columns(table: Table, spec: TableFileSpec) -> tuple[int, int]:
+    named = [table.find(each) for each in spec.columns or ()]
+    if len(named) == len(set(named)) == 2:
+        return named[0], named[1]
+    clocks = [c for c in table.numeric if time_heading(table.header[c]).quantity]
+    clocks = clocks or list(table.numeric[:1]) * (len(table.numeric) == 2)
+    others = [c for c in named or table.numeric if c not in clocks]
+    if len(clocks) != 1 or len(others) != 1 or len(named) > 1:
+        raise DesignError(
+            f"it is not clear which of {table.listing} are the time and the value",
+            'Name them in columns, as in columns = ["time", "speed"] or [1, 3].',
+        )
+    return clocks[0], others[0]

@@ -1,0 +1,96 @@
+"""The discrete controller as a file for MATLAB, Octave, numpy or anything that reads JSON."""
+
+import io
+import json
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from zedloop import pipeline
+from zedloop.design.design import Design, Location, opened
+from zedloop.engine.errors import DesignError
+from zedloop.engine.models.scheduled.lfr import LFR
+from zedloop.engine.models.state_space import StateSpace, absorb_delay
+from zedloop.formats.limits import MOST_STATES
+from zedloop.formats.output import MARK, write_files
+
+Variables = dict[str, Any]
+# The free text that a .mat file starts with.
+MAT_TEXT = 116
+
+
+def export(design: Design | Location, output: Location, *, force: bool = False) -> Path:
+    """Write the discrete controller, in float64, to a .mat, .npz or .json file."""
+    path = Path(output)
+    if (write := _WRITERS.get(path.suffix.lower())) is None:
+        raise DesignError(
+            f"the name {path.name!r} gives no format", "End it in .mat, .npz or .json.", "--output"
+        )
+    with opened(design) as problem:
+        model = pipeline.discrete_model(problem)
+        variables = _scheduled(model) if isinstance(model, LFR) else _linear(model)
+        # `discrete` spares a reader from wondering whether Ts belongs to the model.
+        variables |= {"Ts": problem.sample_time, "discrete": True}
+    return write_files({path: write(variables)}, force)[0]
+
+
+def _linear(model: StateSpace) -> Variables:
+    """A delay becomes states, which no reader can overlook, unless those would be too many."""
+    if model.order <= MOST_STATES:
+        model = absorb_delay(model)
+    delay = {"InputDelay": float(model.delay_samples)} if model.delay_samples else {}
+    return {name: getattr(model, name) for name in "ABCD"} | delay
+
+
+def _scheduled(model: LFR) -> Variables:
+    if model.ahead:
+        raise DesignError(
+            "this method needs the next sample's parameters, which a file cannot say",
+            "Choose another.",
+            "discretize.method",
+        )
+    names = [name for name, _ in model.blocks]
+    return {
+        "M": model.M,
+        "states": model.states,
+        "block_names": names,
+        "block_sizes": np.array([size for _, size in model.blocks]),
+        "block_offsets": np.array([model.offsets.get(name, 0.0) for name in names]),
+    }
+
+
+def _mat(variables: Variables) -> bytes:
+    from scipy.io import savemat
+
+    def native(value: Any) -> Any:
+        """Names as a cell, and counts as doubles, since MATLAB's integers spread through sums."""
+        if isinstance(value, list):
+            return np.array(value, dtype=object)
+        return value if isinstance(value, bool) else np.asarray(value, dtype=np.float64)
+
+    stream: Any = io.BytesIO()
+    savemat(stream, {name: native(value) for name, value in variables.items()})
+    # scipy puts the date here, and the same design must give the same bytes.
+    return (b"MATLAB 5.0 MAT-file. " + MARK).ljust(MAT_TEXT) + bytes(stream.getvalue()[MAT_TEXT:])
+
+
+def _npz(variables: Variables) -> bytes:
+    stream = io.BytesIO()
+    np.savez(stream, comment=np.bytes_(MARK), **variables)
+    return stream.getvalue()
+
+
+def _json(variables: Variables) -> bytes:
+    def text(value: Any) -> str:
+        value = np.asarray(value)
+        if value.ndim < 2 or not value.size:
+            return json.dumps(value.tolist())
+        return "[\n" + ",\n".join(f"    {text(row)}" for row in value) + "\n  ]"
+
+    named = {"comment": MARK.decode(), **variables}
+    return ("{\n" + ",\n".join(f'  "{k}": {text(v)}' for k, v in named.items()) + "\n}\n").encode()
+
+
+_WRITERS: dict[str, Callable[[Variables], bytes]] = {".mat": _mat, ".npz": _npz, ".json": _json}

@@ -1,0 +1,201 @@
+"""Delimited text as spreadsheets and instruments save it: titles, a header, rows of numbers."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from zedloop.engine.errors import DesignError
+from zedloop.engine.models.state_space import Array
+from zedloop.formats.limits import MOST_CELLS, MOST_ROWS, at_most
+from zedloop.formats.numerals import is_numeral, numerals
+from zedloop.formats.text import shown
+
+# In order of preference, for a file that several would split equally well.
+_SEPARATORS = (";", "\t", "|", ",", " ")
+# A spreadsheet's errors start with # too, and must not pass for comments.
+_COMMENT = re.compile(r"(#(?!N/A|DIV/|VALUE!|NUM!|REF!|NAME\?|#)|%|!|//)\s*")
+_UNIT = re.compile(r"[(\[].*[)\]]|[^\s(\[]{0,8}")
+_SAMPLED_LINES, _LONGEST_LINE = 60, 100_000
+
+
+@dataclass(frozen=True)
+class Row:
+    line: int
+    cells: list[str]
+    is_comment: bool
+
+    def __getitem__(self, column: int) -> str:
+        return self.cells[column] if column < len(self.cells) else ""
+
+    @property
+    def numeric(self) -> tuple[int, ...]:
+        return tuple(i for i, cell in enumerate(self.cells) if is_numeral(cell))
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The lines that are not blank, cut into cells."""
+
+    rows: list[Row]
+    separator: str
+
+    def values(self, cells: list[tuple[Row, int]], decimal: str | None) -> Array:
+        # Semicolons are the separator of the countries that write 1.000 for a thousand.
+        usual = None if self.separator == ";" else "."
+        return numerals([r[c] for r, c in cells], [r.line for r, _ in cells], decimal, usual)
+
+
+def read_grid(text: str) -> Grid:
+    at_most(text.count("\n"), MOST_ROWS, "lines", "Thin the data out.")
+    lines = [(i, line) for i, line in enumerate(text.split("\n"), 1) if line.strip()]
+    longest = max((len(line) for _, line in lines), default=0)
+    at_most(longest, _LONGEST_LINE, "characters on a line", "Put each point on a line of its own.")
+    if lines and (declared := re.fullmatch(r'"?sep=(.)"?[ ,;]*', lines[0][1], re.IGNORECASE)):
+        separator, lines = declared[1], lines[1:]
+    else:
+        step = max(1, len(lines) // _SAMPLED_LINES)
+        sample = [line[:2000] for _, line in lines[::-step] if not _COMMENT.match(line.lstrip())]
+        separator = max(_SEPARATORS, key=lambda each: _fit(sample, each))
+    rows, count = [], 0
+    for number, line in lines:
+        cells = _cells(line, separator)
+        if mark := cells and _COMMENT.match(cells[0]):
+            cells[0] = cells[0][mark.end() :]
+            cells = cells[1:] if separator == " " and not cells[0] else cells
+        if cells:
+            rows.append(Row(number, cells, bool(mark)))
+        count += len(cells)
+        at_most(count, MOST_CELLS, "or more cells", "Keep only the columns that are needed.")
+    return Grid(rows, separator)
+
+
+def _cells(line: str, separator: str) -> list[str]:
+    if separator == " ":
+        # A unit in brackets belongs to the name before it.
+        line = re.sub(r"(?<=[^\W\d]) (?=[(\[])", "\xa0", line.strip().replace("\t", " "))
+    try:
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    except (csv.Error, ValueError):
+        cells = [line]
+    cells = [cell.strip() for cell in cells]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _fit(lines: list[str], separator: str) -> int:
+    """The digits that it leaves in numbers. Commas cut 1,5;2,5 into some numbers, but not all."""
+    numeric = 0
+    for line in lines:
+        cells = _cells(line, separator)
+        if len(cells) > 1 or separator in line.strip():
+            numeric += sum(sum(map(str.isdigit, cell)) for cell in cells if is_numeral(cell))
+    return numeric
+
+
+@dataclass(frozen=True)
+class Table:
+    grid: Grid
+    header: list[str]  # a name for each column, empty where the file gives none
+    rows: list[Row]
+    numeric: tuple[int, ...]  # the columns that hold numbers
+
+    def label(self, column: int) -> str:
+        return shown(self.header[column]) if self.header[column] else f"column {column + 1}"
+
+    def find(self, wanted: str | int) -> int:
+        """A column by its name, with or without its unit, or by its number from 1."""
+        if isinstance(wanted, int):
+            found = [wanted - 1] * (1 <= wanted <= len(self.header))
+        else:
+            found = [i for i, name in enumerate(self.header) if _plain(name) == _plain(wanted)] or [
+                i
+                for i, name in enumerate(self.header)
+                if _plain(re.split(r"[(\[]", name)[0]) == _plain(wanted)
+            ]
+        if len(found) != 1:
+            raise DesignError(
+                f"{len(found) or 'no'} columns match {shown(wanted)}",
+                f"In columns, give names or numbers from 1. It has {self.listing}.",
+            )
+        return found[0]
+
+    @property
+    def listing(self) -> str:
+        return ", ".join(map(self.label, self.numeric[:12])) + ", ..." * (len(self.numeric) > 12)
+
+    def columns(self, chosen: Sequence[int], decimal: str | None) -> Array:
+        """(len(chosen), rows)"""
+        cells = [(row, column) for row in self.rows for column in chosen]
+        return np.reshape(self.grid.values(cells, decimal), (-1, len(chosen))).T
+
+
+def _plain(name: str) -> str:
+    return "".join(name.split()).casefold()
+
+
+def read_table(text: str) -> Table:
+    grid = read_grid(text)
+    rows = grid.rows
+    sample = [row for row in rows[:: -max(1, len(rows) // 500)] if not row.is_comment]
+    shapes = Counter[tuple[int, ...]]()
+    for row in sample:
+        shapes[row.numeric] += len(row.numeric) ** 2
+    if not +shapes:
+        raise DesignError("it has no rows of numbers", "Give a header, then a row for each point.")
+    numeric = shapes.most_common(1)[0][0]
+    start = next(i for i, r in enumerate(rows) if not r.is_comment and r.numeric == numeric)
+    # Damaged rows at either end stay in, so that they are reported and not taken for titles.
+    while start and not rows[start - 1].is_comment and _is_data(rows[start - 1], numeric):
+        start -= 1
+    data = [row for row in rows[start:] if not row.is_comment]
+    while not set(data[-1].numeric) & set(numeric):
+        data.pop()
+    header = _header(rows[:start], numeric)
+    width = len(header) or max(numeric[-1] + 1, len(data[0].cells))
+    for row in data:
+        if len(row.cells) > width and row.numeric[-1:] >= (width,):
+            raise DesignError(
+                f"line {row.line} has {len(row.cells)} cells, but the table has {width} columns",
+                "Give every column a name. Decimal commas need semicolons between the cells.",
+            )
+    return Table(grid, header or [""] * width, data, numeric)
+
+
+def _is_data(row: Row, numeric: tuple[int, ...]) -> bool:
+    found = set(row.numeric) & set(numeric)
+    return numeric[0] in found or bool(found and len(row.cells) > numeric[-1])
+
+
+def _header(above: list[Row], numeric: tuple[int, ...]) -> list[str]:
+    """The names over the numbers, joined with a row of units if there is one."""
+    wide = [
+        row
+        for row in above
+        if sum(bool(re.search(r"[^\W\d_]|°", cell)) for cell in row.cells) >= min(2, len(numeric))
+        or (row is above[-1] and re.fullmatch(r"[(\[]?\w{1,3}[)\]]?", row[numeric[0]]))
+    ]
+    if not wide:
+        return []
+    last = wide[-1]
+    if len(wide) > 1 and _is_units(last, wide[-2], numeric):
+        names = wide[-2].cells
+        return [
+            f"{name} ({last[i].strip('()[]')})" if last[i] else name for i, name in enumerate(names)
+        ]
+    # A title or a comment with a separator in it is no header.
+    is_title = len(last.cells) <= numeric[-1] if last.is_comment else len(last.cells) < 2
+    return [] if is_title and len(numeric) > 1 else last.cells
+
+
+def _is_units(row: Row, names: Row, numeric: tuple[int, ...]) -> bool:
+    known = r"[(\[]?([kmg]?hz|rad/s(ec)?|[mnuµμ]?s|sec|seconds?|min|h)[)\]]?"
+    return (
+        len(row.cells) <= len(names.cells) > numeric[-1]
+        and all(_UNIT.fullmatch(cell) for cell in row.cells)
+        and any(re.fullmatch(known, cell, re.IGNORECASE) for cell in row.cells)
+    )

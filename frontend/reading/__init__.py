@@ -1,1 +1,0 @@
-"""What users write and save, turned into models."""

@@ -1,0 +1,1 @@
+"""The chips that zedloop knows, each described by a data file."""

@@ -1,0 +1,1 @@
+"""Compilers, the build cache, and the ELF files that they produce."""

@@ -1,0 +1,1 @@
+"""Measurements of a controller in its loop, and the verdict on them."""

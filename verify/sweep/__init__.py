@@ -1,0 +1,1 @@
+"""The nominal code, judged against plants and timing that are not nominal."""
