@@ -8,9 +8,10 @@ import numpy as np
 from timing import EXAMPLES, Results, best_time
 
 import zedloop
-from zedloop.cosim.simulate import simulate
-from zedloop.design.scenarios import read_scenarios
+from zedloop.formats.python_control import to_control
+from zedloop.reports.report import result_of
 from zedloop.targets.runners.host import HostRunner
+from zedloop.verify.back_to_back import back_to_back
 
 STEPS = 1_000_000
 # python-control's cost is the same for each step, so it is timed on these and scaled.
@@ -21,15 +22,15 @@ CONTROLLER = control.ss([[-0.001, 7.854], [0, -62.83]], [[0], [8]], [[70, 235.6]
 
 
 def prepared(design, index=0):
-    """A function that runs a scenario for so many steps, just as `check` does; and the rig."""
-    built = zedloop.generate(design)._evidence.built
-    rig, runner = built.rig, HostRunner(built.generated.source)
-    scenario = read_scenarios(built.problem, rig)[index]
+    """A function that runs a scenario for so many steps, just as `check` does; and the loop."""
+    result = result_of(zedloop.generate(design))
+    loop, runner = result.implemented, HostRunner(result.code.source)
 
     def run(steps, traced=0):
-        return simulate(rig, runner, replace(scenario, duration=steps * rig.sample_time), traced)
+        scenario = replace(result.problem.scenarios[index], duration=steps * loop.sample_time)
+        return back_to_back(loop, result.code, runner, scenario, traced)[0]
 
-    return run, rig
+    return run, loop
 
 
 def agree(ours, theirs):
@@ -58,8 +59,8 @@ def linear(results):
 
 
 def scheduled(results):
-    run, rig = prepared(zedloop.load(EXAMPLES / "throttle.toml"), 1)
-    h, lfr = rig.sample_time, rig.model
+    run, ours = prepared(zedloop.load(EXAMPLES / "throttle.toml"), 1)
+    h, lfr = ours.sample_time, ours.diagram.model
     A, B1, B2, C1, D11, D12, C2, D21, D22 = lfr.matrices
 
     def channels(x, given):
@@ -74,7 +75,7 @@ def scheduled(results):
         states=lfr.states,
         dt=h,
     )
-    plant = control.c2d(control.ss(rig.plant.A, rig.plant.B, rig.plant.C, rig.plant.D), h)
+    plant = control.c2d(to_control(ours.plant.model), h)
     parts = [
         controller,
         control.ss(plant, inputs="u", outputs="y"),

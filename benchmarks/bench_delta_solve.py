@@ -4,7 +4,7 @@ from timing import Results
 
 from zedloop.codegen.options import CodeOptions
 from zedloop.codegen.scheduled import generate_scheduled
-from zedloop.engine.discretize.scheduled.methods import discretize
+from zedloop.engine.discretize.methods import discretize_lfr
 from zedloop.engine.models.scheduled.expression import symbol
 from zedloop.engine.models.scheduled.realize import from_pid
 
@@ -21,7 +21,9 @@ def main():
     results = Results()
     results.add("throttle PID from expressions: size of Delta", model.size, at_most=4)
     for method, degree in (("trapezoidal", None), ("pade", 1), ("pade", 2), ("pade", 3)):
-        code = generate_scheduled(discretize(model, method, 1e-3, degree), CodeOptions("throttle"))
+        code = generate_scheduled(
+            discretize_lfr(model, method, 1e-3, degree), CodeOptions("throttle")
+        )
         size, count = code.details["delta_size"], code.details["delta_operations"]
         dense = dense_operations(size)
         name = f"{method} {degree}" if degree else method

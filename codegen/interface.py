@@ -34,6 +34,10 @@ class Interface:
         return np.dtype(DTYPES[self.arithmetic])
 
     @property
+    def is_fixed_point(self) -> bool:
+        return self.dtype.kind == "i"
+
+    @property
     def full_scale(self) -> int:
         """In fixed point, the count that stands for a channel's range."""
         return int(2 ** (8 * self.dtype.itemsize - 1))

@@ -23,6 +23,8 @@ class CodeOptions:
     limits: Array | None = None  # (outputs, 2), infinite where there is none
     safe_output: Array | None = None  # (outputs,), given on a fault in place of the last good one
     fused: bool = False  # the target has a fused multiply-add in this arithmetic
+    input_range: Array | None = None  # in fixed point, the real value of each full scale
+    output_range: Array | None = None
     description: dict[str, str] = field(default_factory=dict)  # for the header's comment
 
     @property

@@ -19,7 +19,7 @@ from zedloop.codegen.sums import Sums
 from zedloop.codegen.wrapper import Ports, Setting, wrap
 from zedloop.engine.antiwindup.rest import scheduled_rest
 from zedloop.engine.antiwindup.scheduled import scheduled_windup
-from zedloop.engine.discretize.scheduled.methods import analysis_only
+from zedloop.engine.discretize.methods import analysis_only
 from zedloop.engine.errors import DesignError
 from zedloop.engine.models.scheduled.box import describe, ends, grid
 from zedloop.engine.models.scheduled.lfr import LFR, require_well_posed

@@ -1,4 +1,4 @@
-"""A nonlinear plant, integrated from each event of the loop to the next."""
+"""Plants that the stepping loop calls out to: a nonlinear one, integrated from event to event."""
 
 import math
 import warnings
@@ -7,20 +7,22 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from zedloop.cosim.rig import NonlinearPlant
 from zedloop.cosim.scenario import Scenario, Signal
 from zedloop.engine.errors import DesignError
-from zedloop.engine.models.state_space import Array, StateSpace, static
+from zedloop.engine.loop import Sensors
+from zedloop.engine.models.state_space import Array, static
+from zedloop.engine.plant import NonlinearPlant
 
-# The solver bounds the error of each step, and the plant's tolerance is for their sum.
-LOCAL_SHARE = 0.01
+# The solver bounds the error of each step, but the plant's tolerance is for the sum of these, so
+# the solver is given this fraction of it.
+LOCAL_FRACTION = 0.01
 # A state smaller than this is held to the tolerance as if it had this size.
 SMALL_STATE = 1e-3
 
 
 @contextmanager
 def blamed(time: float) -> Iterator[None]:
-    """What the user's plant raises is bad input, and no fault in zedloop."""
+    """Reports an exception in the user's plant as bad input, not as a fault in zedloop."""
     try:
         yield
     except Exception as error:
@@ -37,19 +39,14 @@ class Integrator:
     """The plant and its anti-aliasing filter, as the stepping loop calls them."""
 
     def __init__(
-        self,
-        plant: NonlinearPlant,
-        antialias: StateSpace | None,
-        scenario: Scenario,
-        outputs: int,
-        tick: float,
+        self, plant: NonlinearPlant, sensors: Sensors, scenario: Scenario, tick: float
     ) -> None:
         from scipy.integrate import ode
 
         self.plant, self.scenario, self.tick = plant, scenario, tick
-        self.filter = antialias or static(np.eye(outputs))
+        self.filter = sensors.antialias or static(np.eye(sensors.measurements))
         self.state = np.append(first_state(plant, scenario), np.zeros(self.filter.states))
-        local = max(plant.tolerance * LOCAL_SHARE, 1e-13)
+        local = max(plant.tolerance * LOCAL_FRACTION, 1e-13)
         self.solver = ode(self._derivative).set_integrator(
             "lsoda", rtol=local, atol=local * SMALL_STATE, nsteps=100_000
         )
@@ -58,7 +55,7 @@ class Integrator:
     def __call__(self, time: float, span: float, u: Array, slope: Array) -> Array:
         """Move on by `span`, and give the output and then the filtered output.
 
-        No span says that the inputs have changed, so the solver must forget its history.
+        A span of 0 says that the inputs have jumped, so the solver must forget its history.
         """
         if not span:
             self._restart(time, u.copy(), slope.copy())
@@ -77,7 +74,7 @@ class Integrator:
         return np.append(y, self.filter.C @ self.state[self.plant.states :] + self.filter.D @ y)
 
     def _restart(self, time: float, u: Array, slope: Array) -> None:
-        # Changes are rounded to ticks, so those up to half a tick ahead have come.
+        # Times are rounded to ticks, so a change up to half a tick ahead counts as past.
         load = _pieces(self.scenario.input_disturbance, time, self.tick / 2)
         self.offset = _pieces(self.scenario.output_disturbance, time, self.tick / 2)
         self.input: Callable[[float], Array] = lambda elapsed: u + slope * elapsed + load(elapsed)
@@ -96,7 +93,7 @@ class Integrator:
             if not F.states:
                 return np.reshape(own, n)
             return np.append(own, F.A @ state[n:] + F.B @ self._output(elapsed, state, given))
-        except BaseException as error:  # not even Ctrl-C can pass through the solver's own code
+        except BaseException as error:  # no exception, not even Ctrl-C, can cross the solver
             self.failure = self.failure or error
             return np.zeros_like(state)
 
@@ -104,7 +101,7 @@ class Integrator:
 def _pieces(
     signals: tuple[Signal, ...], time: float, ahead: float
 ) -> Callable[[float], Array | float]:
-    """The signals from `time` on, as they would go on if nothing changed after `ahead`."""
+    """The signals against the time since `time`, ignoring changes more than `ahead` after it."""
     held = [signal.until(time + ahead) for signal in signals]
 
     def value(signal: Signal, at: float) -> float:

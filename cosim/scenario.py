@@ -1,11 +1,13 @@
 """What drives a run: references, disturbances and scheduling parameters."""
 
+import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from zedloop.engine.errors import DesignError
+from zedloop.engine.loop import Loop
 from zedloop.engine.models.state_space import Array
 
 
@@ -37,10 +39,16 @@ class Signal:
 
     @property
     def changes(self) -> Array:
-        """The times at which it does something new."""
+        """The times at which it jumps or bends, or its sine starts."""
         flat = (self.slopes == 0) & (np.append(0.0, self.slopes)[:-1] == 0)
         same = flat & (self.values == np.append(0.0, self.values)[:-1])
         return np.append(self.times[~same], [self.sine.start] if self.sine else [])
+
+    @property
+    def onset(self) -> float:
+        """The time at which it first leaves zero."""
+        moving = self.times[(self.values != 0) | (self.slopes != 0)]
+        return float(moving.min(initial=self.sine.start if self.sine else math.inf))
 
     def level(self, time: float) -> float:
         """The value at a time, leaving out the sine."""
@@ -48,7 +56,7 @@ class Signal:
         return float(self.values[i] + self.slopes[i] * (time - self.times[i])) if i >= 0 else 0.0
 
     def until(self, time: float) -> "Signal":
-        """The signal as it would be if nothing new came after this time."""
+        """The signal as it would be if it did not change after this time."""
         kept = slice(int(np.searchsorted(self.times, time, side="right")))
         wave = self.sine if self.sine and self.sine.start <= time else None
         return Signal(self.times[kept], self.values[kept], self.slopes[kept], wave)
@@ -82,13 +90,13 @@ def piecewise(times: ArrayLike, values: ArrayLike, linear: bool = False) -> Sign
     if t[0] < 0 or np.any(np.diff(t) < 0):
         raise DesignError("the times are negative or out of order", "Let them rise from 0.")
     gaps = np.diff(t)
-    slopes = np.append(np.diff(v) / np.where(gaps > 0, gaps, np.inf), 0.0) * linear
-    return Signal(t, v, slopes)
+    slopes = np.append(np.diff(v) / np.where(gaps > 0, gaps, np.inf), 0.0)
+    return Signal(t, v, slopes if linear else np.zeros_like(t))
 
 
 @dataclass(frozen=True)
 class Follow:
-    """A parameter that is offset + gain * (a reference or a measurement, or its size)."""
+    """A parameter that is offset + gain * (a reference or a measurement, or its absolute value)."""
 
     source: str  # "reference" or "measurement"
     channel: int = 0
@@ -102,13 +110,14 @@ class Scenario:
     """One run. Each tuple has an entry for every channel, or none."""
 
     name: str
-    duration: float
+    duration: float = 0.0  # 0 until `with_duration` has set the default
     reference: tuple[Signal, ...] = ()
     input_disturbance: tuple[Signal, ...] = ()  # added to the plant's input, after the delay
     output_disturbance: tuple[Signal, ...] = ()
     parameters: tuple[Signal | Follow, ...] = ()
     initial_state: Array | None = None  # of the plant
-    band: float = 0.02  # of the step, within which the output has settled
+    band: float = 0.02  # the fraction of a step within which the output has settled
+    with_analog: bool = False  # the analog loop runs alongside, if there is one
 
     def point(self, time: float) -> Array:
         """The parameters at a time, if the output had come to rest at the reference."""
@@ -127,7 +136,7 @@ class Scenario:
         return (*self.reference, *self.input_disturbance, *self.output_disturbance, *own)
 
     def until(self, time: float, duration: float) -> "Scenario":
-        """A run in which no reference or disturbance does anything new after this time."""
+        """A run of this `duration`, in which no reference or disturbance changes after `time`."""
         groups = (self.reference, self.input_disturbance, self.output_disturbance)
         reference, before, after = (tuple(s.until(time) for s in group) for group in groups)
         return replace(
@@ -139,6 +148,7 @@ class Scenario:
         )
 
     def is_still_from(self, time: float) -> bool:
+        """Whether every signal is constant from this time on."""
         return all(
             s.sine is None and not s.slopes[-1:].any() and s.changes.max(initial=0.0) <= time
             for s in self.driving
@@ -146,4 +156,9 @@ class Scenario:
 
     @property
     def is_frozen(self) -> bool:
+        """Whether the parameters never move."""
         return all(isinstance(each, Signal) and each.is_constant for each in self.parameters)
+
+    def applied_to(self, loop: Loop) -> Loop:
+        """The loop, with its models frozen if the parameters never move, which steps faster."""
+        return loop.freeze(self.point(0.0)) if self.is_frozen else loop

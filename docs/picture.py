@@ -6,6 +6,7 @@ from matplotlib.figure import Figure
 
 import zedloop
 from zedloop import pipeline
+from zedloop.verify.problem import Scope
 
 HERE = Path(__file__).parent
 LINES = {"tustin": ("Tustin", "#d95f02"), "closed-loop": ("Fitted in the loop", "#1b6ca8")}
@@ -14,7 +15,7 @@ page = Figure(figsize=(7.5, 3), layout="constrained")
 axis = page.subplots()
 for method, (label, colour) in LINES.items():
     design = zedloop.load(HERE.parent / "examples/slow_servo.toml", {"discretize.method": method})
-    outcome = pipeline.judged(pipeline.prepare(design._problem)[0], traced=1000).trial.outcomes[0]
+    outcome = pipeline.run(design._parsed.problem(), Scope(traced=True)).outcomes[0]
     traces = outcome.traces
     axis.plot(
         traces.time, traces.output, colour, label=f"{label}: {outcome.overshoot:.0f}% overshoot"

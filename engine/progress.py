@@ -1,8 +1,8 @@
-"""How long work says how far it is."""
+"""How a long task reports its progress."""
 
 from collections.abc import Callable
 
-# Called with a task's name and the share of it that is done.
+# Called with a task's name and the fraction of it that is done.
 Progress = Callable[[str, float], None]
 
 

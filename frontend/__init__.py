@@ -7,13 +7,15 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from zedloop.api import check, discretize, generate, init, list_targets, to_continuous
-    from zedloop.comparing import compare
+    from zedloop.api.catalog import init, list_targets
+    from zedloop.api.check import check
+    from zedloop.api.compare import compare
+    from zedloop.api.generate import generate
+    from zedloop.api.models import discretize, export, to_continuous
+    from zedloop.api.sweep import sweep
     from zedloop.design.design import Design, load
     from zedloop.engine.errors import DesignError, ToolError, ZedloopError
-    from zedloop.formats.exported import export
     from zedloop.reports.report import Report
-    from zedloop.sweeps.sweep import sweep
 
 __all__ = [
     "Design",
@@ -34,13 +36,12 @@ __all__ = [
 ]
 # Names are imported on first use, so that `import zedloop` and the pytest plugin cost nothing.
 _HOMES = {
-    **dict.fromkeys(__all__, "api"),
+    **{verb: f"api.{verb}" for verb in ("check", "compare", "generate", "sweep")},
+    **dict.fromkeys(("init", "list_targets"), "api.catalog"),
+    **dict.fromkeys(("discretize", "export", "to_continuous"), "api.models"),
     **dict.fromkeys(("DesignError", "ToolError", "ZedloopError"), "engine.errors"),
     **dict.fromkeys(("Design", "load"), "design.design"),
     "Report": "reports.report",
-    "compare": "comparing",
-    "export": "formats.exported",
-    "sweep": "sweeps.sweep",
 }
 
 

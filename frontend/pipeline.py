@@ -1,57 +1,49 @@
-"""design -> discretise -> realise and emit -> compile -> co-simulate -> verdict."""
+"""The way from a resolved design to its verdict. Every verb goes through `run`.
 
-from typing import Any
+design -> diagram -> discretise -> kernels -> C -> runner -> co-simulate -> result
+"""
 
-from zedloop.analysis import analyse
-from zedloop.building import Built, build
-from zedloop.codegen.interface import Source
-from zedloop.cosim.rig import Model
-from zedloop.design.loop import Problem
-from zedloop.design.scenarios import read_scenarios
-from zedloop.discretizing import chosen_method, discretize
+from dataclasses import replace
+
+from zedloop.codegen.driver import implement
+from zedloop.codegen.implementation import Implementation
+from zedloop.engine.discretize.methods import discretize, is_undecided
+from zedloop.engine.loop import Loop
 from zedloop.engine.progress import Progress, quiet
-from zedloop.reports.report import Evidence, Report
-from zedloop.trial import Port, run_trial
-from zedloop.verify import verdict as judge
+from zedloop.targets.runners.host import HostRunner
+from zedloop.verify.linear import analyse
+from zedloop.verify.measure import measure_code
+from zedloop.verify.problem import CHECK, Problem, Scope
+from zedloop.verify.result import AutoChoice, Result
+from zedloop.verify.selection.auto import choose
+from zedloop.verify.verdict import judge
 
 
-def prepare(problem: Problem, progress: Progress = quiet) -> tuple[Built, dict[str, Any] | None]:
-    """The controller and its C; and, for the method `auto`, how it was chosen."""
-    method, options = chosen_method(problem)
-    if method == "auto" and not problem.is_discrete:
-        from zedloop.choosing import choose
+def run(
+    problem: Problem,
+    scope: Scope = CHECK,
+    code: Implementation | None = None,
+    host: HostRunner | None = None,
+    progress: Progress = quiet,
+) -> Result:
+    """Discretise, generate, analyse, co-simulate and judge.
 
-        return choose(problem, options.get("order"), progress)
-    return build(problem, discretize(problem, method, options, progress)), None
-
-
-def discrete_model(problem: Problem) -> Model:
-    """The discrete controller alone, which needs no code unless `auto` must choose by it."""
-    method, options = chosen_method(problem)
-    found = (
-        prepare(problem)[0].discretized
-        if method == "auto"
-        else discretize(problem, method, options)
-    )
-    return found.model
-
-
-def generate(problem: Problem, progress: Progress = quiet) -> Report:
-    """All that needs no compiler. Nothing is judged, except that an unstable loop always fails."""
-    built, choice = prepare(problem, progress)
-    analysis = analyse(built)
-    read_scenarios(problem, built.rig)  # so that both verbs refuse the same designs
-    checks = [] if problem.plant is None else [judge.stability_check(analysis.stability)]
-    return Report(Evidence(built, analysis, checks=checks, choice=choice))
+    Args:
+        problem: The resolved design. A loop that is discretised already is left as it is.
+        scope: What to measure, and on which code.
+        code: The implementation, if it has been made already, as for each case of a sweep.
+        host: That code, if it has been compiled already.
+        progress: Told how far any long step has come.
+    """
+    loop, choice = discretized(problem, progress)
+    code = code or implement(loop.diagram, problem.code, scope.own_code)
+    result = analyse(problem, loop, code, scope)
+    result = measure_code(result, scope, host)
+    return judge(replace(result, choice=choice), scope.baseline)
 
 
-def judged(
-    built: Built, source: Source | None = None, port: Port | None = None, traced: float = 0
-) -> Evidence:
-    """Analyse, run and judge the generated code, or `source` in its place."""
-    analysis = analyse(built)
-    trial = run_trial(built, analysis.stability, source, port, traced)
-    requirements = judge.requirements(built, analysis.stability, trial)
-    return Evidence(
-        built, analysis, trial, requirements, judge.checks(built, analysis.stability, trial)
-    )
+def discretized(problem: Problem, progress: Progress = quiet) -> tuple[Loop, AutoChoice | None]:
+    """The loop with its controller discretised and, for the method `auto`, how that was chosen."""
+    if is_undecided(problem.loop):
+        return choose(problem, run, progress)
+    return discretize(problem.loop, problem.load, progress), None

@@ -13,14 +13,14 @@ from typing import TYPE_CHECKING, Any
 import pytest
 
 if TYPE_CHECKING:
-    from zedloop.building import Built
-    from zedloop.ci.compiled import Controller
+    from zedloop.api.compiled import Controller
     from zedloop.design.design import Design, Location
-    from zedloop.reports.entries import Entry
+    from zedloop.reports.entries import DesignEntry
 
 # The test that holds all built-in checks, since which of them apply is known only after the run.
 CHECKS = "checks"
-_BUILT: "pytest.StashKey[dict[tuple[Design | Path, bool], Built]]" = pytest.StashKey()
+# The code of each design and source folder, so that the fixture generates it once.
+_CODE = pytest.StashKey[dict[Any, Any]]()
 
 
 def pytest_addoption(parser: pytest.Parser) -> None:
@@ -37,7 +37,7 @@ def _source(config: pytest.Config) -> Path | None:
 
 
 def _is_design(path: Path) -> bool:
-    """By its keys, unparsed: a design with a slip in it must fail, not go unnoticed."""
+    """Told by its keys, without parsing, so that a design with a syntax error fails as a test."""
     try:
         data = path.read_bytes().replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe")
     except OSError:
@@ -57,32 +57,32 @@ def pytest_collect_file(file_path: Path, parent: pytest.Collector) -> pytest.Col
 class DesignFile(pytest.File):
     def collect(self) -> Iterator[pytest.Item]:
         from zedloop.design.design import opened
+        from zedloop.design.scenarios import read_requirements
         from zedloop.engine.errors import ZedloopError
-        from zedloop.verify.verdict import required
 
         try:
-            with opened(self.path) as problem:
-                names = [name for name, _ in required(problem)]
+            with opened(self.path) as parsed:
+                names = [each.name for each in read_requirements(parsed.spec)]
         except ZedloopError:
-            names = []  # the test of the checks meets the error again, and the others can run
+            names = []  # the test named "checks" will report the error
         for name in (*names, CHECKS):
             # A scenario's name may hold anything, and pytest puts a test's in the environment.
             shown = name.encode("unicode_escape").decode().replace("::", ": :")
-            yield Requirement.from_parent(self, name=shown, requirement=name, design=self)
+            yield RequirementTest.from_parent(self, name=shown, requirement=name, design=self)
 
     @cached_property
-    def entry(self) -> "Entry":
-        from zedloop.api import check
+    def entry(self) -> "DesignEntry":
+        from zedloop.api.check import check
         from zedloop.engine.errors import ZedloopError
-        from zedloop.reports.entries import Entry
+        from zedloop.reports.entries import DesignEntry
 
         try:
-            return Entry(self.name, check(self.path, source=_source(self.config)))
+            return DesignEntry(self.name, check(self.path, source=_source(self.config)))
         except ZedloopError as error:
-            return Entry(self.name, error)
+            return DesignEntry(self.name, error)
 
 
-class Requirement(pytest.Item):
+class RequirementTest(pytest.Item):
     def __init__(self, *, requirement: str, design: DesignFile, **keys: Any) -> None:
         super().__init__(**keys)
         self._requirement, self._design = requirement, design
@@ -118,14 +118,11 @@ def zedloop_controller(request: pytest.FixtureRequest) -> Iterator[Callable[...,
 
     Paths count from the test's own folder, or else from pytest's root.
     """
-    from zedloop import pipeline
-    from zedloop.ci import own_code
-    from zedloop.ci.compiled import compiled
-    from zedloop.design.design import Design, opened
-    from zedloop.engine.progress import quiet
+    from zedloop.api.compiled import compiled, implementation
+    from zedloop.design.design import Design
 
     config = request.config
-    known = config.stash.setdefault(_BUILT, {})
+    known = config.stash.setdefault(_CODE, {})
 
     def located(path: "Location") -> Path:
         beside = request.path.parent / path
@@ -133,12 +130,10 @@ def zedloop_controller(request: pytest.FixtureRequest) -> Iterator[Callable[...,
 
     def load(design: "Design | Location", source: "Location | None" = None) -> "Controller":
         folder = _source(config) if source is None else located(source)
-        key = (design if isinstance(design, Design) else located(design), folder is None)
+        key = (design if isinstance(design, Design) else located(design), folder)
         if key not in known:
-            with opened(key[0]) as problem:
-                prepare = pipeline.prepare if folder is None else own_code.prepare
-                known[key] = prepare(problem, quiet)[0]
-        return stack.enter_context(compiled(known[key], folder))
+            known[key] = implementation(*key)
+        return stack.enter_context(compiled(known[key]))
 
     with ExitStack() as stack:
         yield load

@@ -8,18 +8,18 @@ from zedloop.codegen.interface import Interface
 from zedloop.engine.errors import ToolError
 from zedloop.engine.models.state_space import AnyArray, Array
 from zedloop.targets.chips.chip import availability, simavr_library
-from zedloop.targets.probes import probe_rows
 from zedloop.targets.runners.avr import AvrSimulator
 from zedloop.targets.runners.emulator import Emulator
 from zedloop.targets.runners.host import HostRunner
-from zedloop.targets.runners.runner import Runner
+from zedloop.targets.runners.runner import Runner, same_bits
 from zedloop.targets.runners.simulated import Cost, SimulatedChip, raw_rows
+from zedloop.targets.stress import stress_rows
 from zedloop.targets.toolchain.firmware import Firmware, check_fit
 
 
 @dataclass(frozen=True)
 class Measurement:
-    """One run from NAME_init: the `recorded` rows, and then the probes.
+    """One run from NAME_init: the `recorded` rows, and then the stress inputs.
 
     `inputs` and `parameters` are real values, as a Runner takes them; `outputs` are raw. `cost`
     covers every row, and `recorded_cost` the recorded ones.
@@ -57,13 +57,13 @@ def emulate(firmware: Firmware) -> SimulatedChip:
 
 
 def measure(firmware: Firmware, inputs: Array, parameters: Array | None = None) -> Measurement:
-    """Run rows of real inputs, and then probes of the saturation and fault paths."""
+    """Run rows of real inputs, and then stress inputs for the saturation and fault paths."""
     io = firmware.source.interface
     inputs = np.asarray(inputs, np.float64).reshape(-1, io.inputs)
     recorded = len(inputs)
     given = np.asarray(parameters if io.parameters else [], np.float64)
     given = given.reshape(recorded, io.parameters)
-    more_inputs, more_parameters = probe_rows(io, inputs, given)
+    more_inputs, more_parameters = stress_rows(io, inputs, given)
     inputs, given = np.vstack([inputs, more_inputs]), np.vstack([given, more_parameters])
     with np.errstate(over="ignore"):
         rows = raw_rows(io, inputs, given)
@@ -76,10 +76,7 @@ def measure(firmware: Firmware, inputs: Array, parameters: Array | None = None) 
 
 
 def first_difference(measurement: Measurement, runner: Runner) -> int | None:
-    """The first row at which another runner, restarted, gives other bits or another status.
-
-    All NaNs count as equal, since IEEE 754 leaves their bits to the processor.
-    """
+    """The first row at which another runner, restarted, gives other bits or another status."""
     runner.restart()
     if isinstance(runner, HostRunner):
         outputs, statuses = runner.run(measurement.inputs, measurement.parameters)
@@ -89,9 +86,7 @@ def first_difference(measurement: Measurement, runner: Runner) -> int | None:
     # Widening to float64 and scaling keep distinct raw values distinct.
     with np.errstate(invalid="ignore"):
         expected = measurement.interface.from_raw(measurement.outputs)
-    same = outputs.view(np.int64) == expected.view(np.int64)
-    same |= np.isnan(outputs) & np.isnan(expected)
-    differing = np.flatnonzero(~same.all(axis=1) | (statuses != measurement.statuses))
+    differing = np.flatnonzero(~same_bits(outputs, expected) | (statuses != measurement.statuses))
     return int(differing[0]) if differing.size else None
 
 

@@ -1,7 +1,8 @@
 """Whether two generations of one controller differ by more than a machine's last digits.
 
-Those digits mostly flip the last bit of a coefficient, which the text shows. But they can also turn
-a zero into noise, or swap the order and the signs of modes. Such code is compiled and run.
+Those digits mostly flip the last bit of a coefficient, which comparing the texts can allow for. But
+they can also turn a zero into noise, or change the order and the signs of modes. Such code is
+compiled and run.
 """
 
 import itertools
@@ -9,28 +10,34 @@ import math
 import re
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from zedloop.building import Built, build
+from zedloop.codegen.driver import generate
+from zedloop.codegen.implementation import Implementation
 from zedloop.codegen.interface import Source
 from zedloop.codegen.render import render
 from zedloop.engine.analysis.response import settling_samples
+from zedloop.engine.blocks import Block
 from zedloop.engine.errors import DesignError
 from zedloop.engine.models.state_space import AnyArray, Array, StateSpace
 from zedloop.targets.runners.host import HostRunner
 from zedloop.targets.runners.isolated import WatchedRunner
 from zedloop.targets.runners.isolation import Child, CodeFailure, Pulse
+from zedloop.targets.stress import linear_range
+from zedloop.verify.result import Result
 
-# What a few units in float64's last place can grow to, on their way through a discretiser.
+# A discretiser can amplify a few units in float64's last place to this relative error.
 LAST_DIGITS = 1e-9
 # Other machines are imitated this many times, by errors of this relative size in the model.
 NUDGES, NUDGE = 6, 1e-14
-# Samples of a comparison: enough for slow modes, and of the short ones at other sizes of input.
+# The most samples of a run that waits for slow modes, and the samples of every other run.
 MOST_SAMPLES, SHORT = 200_000, 256
-# Each of two realisations may be off by the generator's estimate; and a reset or anti-windup may
-# pass that error through a gain of its own.
-BOTH, UNUSUAL_PATH = 2.0, 20.0
+# Two realisations may differ by this multiple of the rounding error, since each has its own.
+BOTH = 2.0
+# A reset or anti-windup may amplify that difference by this factor.
+UNUSUAL_PATH = 20.0
 
 _COMMENT = re.compile(r"/\*.*?\*/", re.DOTALL)
 _REAL = re.compile(r"(?<![\w.])(\d+\.\d*(?:e[-+]?\d+)?|\d+e[-+]?\d+)(f?)")
@@ -45,17 +52,20 @@ _FOR_COMPENSATED_SUMS = re.compile(
 _ARITHMETIC = re.compile(r"[\w >.\[\]-]+( [-+]?= [^?]*)?;|[\d\s.,ef+-]*\};?|,? ?\{")
 
 
-def equivalent(built: Built, committed: Source) -> bool:
-    fresh = built.generated.source
+def equivalent(result: Result, committed: Source) -> bool:
+    """Whether `committed` is what another machine could have generated in place of the result."""
+    fresh = result.code.source
     old, new = ("".join(each.files[name] for name in fresh.files) for each in (committed, fresh))
     if not _close(_stated(old), _stated(new)):
         return False
     if _close(_COMMENT.sub("", old), _COMMENT.sub("", new)):
         return _words(old) == _words(new)
-    # Fixed point rounds coarsely enough to hide a real change from a run, so it needs an excuse.
-    if fresh.interface.input_scales and not (_within_a_count(old, new) or _is_fickle(built, new)):
+    # Fixed point rounds coarsely enough to hide a real change from a run. So its text may differ by
+    # more than a count only if the model's last digits can cause that.
+    fixed = fresh.interface.is_fixed_point
+    if fixed and not (_within_a_count(old, new) or _is_sensitive(result, new)):
         return False
-    return _frame(old) == _frame(new) and _acts_alike(built, committed)
+    return _frame(old) == _frame(new) and _acts_alike(result, committed)
 
 
 def _stated(text: str) -> str:
@@ -91,15 +101,15 @@ def _within_a_count(old: str, new: str) -> bool:
     return alike and all(abs(int(a) - int(b)) <= 1 for a, b in pairs)
 
 
-def _is_fickle(built: Built, text: str) -> bool:
+def _is_sensitive(result: Result, text: str) -> bool:
     """Whether the model's last digits can change the fixed-point code at all."""
-    model, rng = built.discretized.model, np.random.default_rng(0)
+    model, rng = result.loop.diagram.model, np.random.default_rng(0)
     assert isinstance(model, StateSpace)
     for _ in range(NUDGES):
         A, B, C = (M * (1 + rng.normal(0, NUDGE, M.shape)) for M in (model.rate, model.B, model.C))
-        nudged = replace(built.discretized, model=model.with_rate(A, B, C))
+        nudged = result.loop.diagram.map(partial(Block.with_model, model=model.with_rate(A, B, C)))
         try:
-            files = build(built.problem, nudged).generated.source.files
+            files = generate(nudged, result.problem.code).source.files
         except DesignError:
             return True
         if not _within_a_count("".join(files.values()), text):
@@ -120,22 +130,23 @@ def _frame(text: str) -> set[str]:
     return {re.sub(r"(?<=[a-z])\d+\b|(?<=\[)\d+(?=\])", "", each) for each in (*directives, *kept)}
 
 
-def _acts_alike(built: Built, committed: Source) -> bool:
-    fresh = built.generated.source
-    trials = list(_trials(built))
+def _acts_alike(result: Result, committed: Source) -> bool:
+    fresh = result.code.source
+    inputs = list(_inputs(result))
     stated = map(float, _ESTIMATE.findall(committed.files[f"{fresh.interface.name}.h"]))
-    rounding = min(max(stated, default=0.0), built.options.allowed_error)
-    share = max(BOTH * rounding, BOTH * built.generated.rounding_error, LAST_DIGITS)
+    rounding = min(max(stated, default=0.0), result.code.tolerance)
+    fraction = max(BOTH * rounding, BOTH * (result.code.rounding_error or 0.0), LAST_DIGITS)
 
     def serve(pulse: Pulse) -> bool:
         for resets in (False, True):
             old = WatchedRunner(_resetting(committed) if resets else committed, pulse)
             new = HostRunner(_resetting(fresh) if resets else fresh)
-            for rows, points, unusual in trials[:1] if resets else trials:
+            for rows, points, unusual in inputs[:1] if resets else inputs:
                 old.restart()
                 new.restart()
                 slack = UNUSUAL_PATH if unusual or resets else 1.0
-                if not _agree(built, old.run(rows, points), new.run(rows, points), share, slack):
+                runs = old.run(rows, points), new.run(rows, points)
+                if not _agree(result.code, *runs, fraction, slack):
                     return False
         return True
 
@@ -152,17 +163,16 @@ def _resetting(source: Source) -> Source:
     return Source(replace(io, name=f"{io.name}_resetting"), source.files | header)
 
 
-def _trials(built: Built) -> Iterator[tuple[Array, Array, bool]]:
+def _inputs(result: Result) -> Iterator[tuple[Array, Array, bool]]:
     """Inputs, parameters, and whether they drive the code into its limits or its guard."""
-    rig, io, rng = built.rig, built.rig.interface, np.random.default_rng(0)
-    low, high = rig.box[:, : io.parameters]
-    alone = replace(rig.frozen(rig.box.mean(axis=0)), plant=None)
+    loop, io, rng = result.implemented, result.code.interface, np.random.default_rng(0)
+    low, high = loop.box[:, : io.parameters]
+    alone = replace(loop.linearize(loop.middle), plant=None)
     samples = min(settling_samples(alone), MOST_SAMPLES)
-    runner = HostRunner(built.generated.source)
+    runner = HostRunner(result.code.source)
     top = io.full_scale
-    full = np.multiply(io.input_scales, top) if io.input_scales else np.ones(io.inputs)
-    edges = np.abs(np.inf if rig.limits is None else rig.limits).ravel()
-    room = edges[edges > 0].min(initial=np.inf) / 2
+    full = np.multiply(io.input_scales, top) if io.is_fixed_point else np.ones(io.inputs)
+    room = linear_range(loop.diagram.limits)
 
     def points(count: int) -> Array:
         held = rng.uniform(low, high, (8, io.parameters))
@@ -190,18 +200,20 @@ def _trials(built: Built) -> Iterator[tuple[Array, Array, bool]]:
 
 
 def _agree(
-    built: Built,
+    code: Implementation,
     old: tuple[Array, AnyArray],
     new: tuple[Array, AnyArray],
-    share: float,
+    fraction: float,
     slack: float,
 ) -> bool:
     (found, found_statuses), (wanted, statuses) = old, new
-    details, scales = built.generated.details, built.rig.interface.output_scales
-    if scales:
-        # This is a worst case, which one version's true error is far from filling.
-        allowed = np.sum([details["error_bound"], details["arithmetic_bound"], scales], axis=0)
+    if (bounds := code.fixed_point) is not None:
+        # These are worst cases, far above the true error, so they are not doubled for two versions.
+        count = code.interface.output_scales
+        allowed = np.sum([bounds["error_bound"], bounds["arithmetic_bound"], count], axis=0)
     else:
-        allowed = share * np.abs(wanted[np.isfinite(wanted).all(axis=1)]).max(axis=0, initial=0.0)
+        allowed = fraction * np.abs(wanted[np.isfinite(wanted).all(axis=1)]).max(
+            axis=0, initial=0.0
+        )
     near = np.isclose(found, wanted, rtol=0, atol=slack * allowed, equal_nan=True)
     return bool(near.all()) and np.array_equal(found_statuses, statuses)

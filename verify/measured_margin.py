@@ -9,30 +9,37 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from zedloop.codegen.interface import Interface
 from zedloop.cosim.native.stepper import Stepper
-from zedloop.cosim.rig import Rig
 from zedloop.cosim.run import CHUNK
 from zedloop.cosim.scenario import Scenario, step
 from zedloop.engine.analysis.response import settling_samples, steady_gain
-from zedloop.engine.analysis.sampled_loop import SampledLoop
+from zedloop.engine.analysis.stability import crossovers
+from zedloop.engine.loop import Loop
 from zedloop.engine.models.state_space import Array
 from zedloop.targets.runners.runner import Runner
 
-# The expected boundary is tested this far, relatively, to either side.
+# The code is run at this fraction below and above the expected margin.
 BRACKET = 0.004
-# Delays tried below the expected boundary, since stability can be lost and then return.
+# Stability can be lost and then return, so this many delays below the expected margin are tried
+# too; fewer if the runs are long.
 SCAN, COSTLY_SCAN = 12, 3
-# The first stretch of a run lasts this many cycles. The stretches double until the last, and a
-# run may end sooner once it has taken so many samples and goes the expected way.
-CYCLES, DOUBLINGS, CHEAP_SAMPLES = 6, 6, 100_000
-# Multiply-adds that one stretch may take: beyond, the margin is not simulated.
+# A run starts with a stretch of this many cycles of the crossover frequency, and doubles its
+# stretches this many times.
+CYCLES, DOUBLINGS = 6, 6
+# A run may end early if its stretches are longer than this and it goes the expected way.
+CHEAP_SAMPLES = 100_000
+# The margin is not simulated if one stretch would take more multiply-adds than this.
 MOST_WORK = 5e8
-# The kick aims at this share of the room that limits and ranges leave. Where there are none it
-# stays small, in case hand-written code has limits of its own.
-SHARE_OF_ROOM, FREE_ROOM = 0.15, 1e-3
-# Once an oscillation's energy is down to this share, what is left is rounding; the second holds
-# for fixed point, and for floats that work away from zero.
-GONE, GONE_IN_NOISE, PLATEAU = 1e-11, 1e-3, 0.05
+# The impulse is sized so that the command swings by this fraction of the room inside its limits.
+FRACTION_OF_ROOM = 0.15
+# With no limits in the design it stays this small, in case hand-written code has some of its own.
+FREE_ROOM = 1e-3
+# An oscillation has died once its energy is down to this fraction. The second holds where rounding
+# is coarse: in fixed point, and in floats that work away from zero.
+GONE, GONE_IN_NOISE = 1e-11, 1e-3
+# Where rounding is coarse, an energy that stays level below this fraction is a limit cycle.
+PLATEAU = 0.05
 
 
 @dataclass(frozen=True)
@@ -43,18 +50,23 @@ class _Probe:
 
 
 def simulated_delay_margin(
-    rig: Rig, runner: Runner, expected: float, point: Array | None = None, trusted: bool = True
+    loop: Loop, runner: Runner, expected: float, point: Array | None = None, trusted: bool = True
 ) -> float | None:
-    """Seconds of delay common to all plant inputs; None if it cannot be simulated.
+    """The delay, in seconds and common to all plant inputs, that makes the running code unstable.
 
-    That is when the runs would take too long, or no operating point lies inside the limits.
+    It is None if the runs would take too long, or if no operating point lies inside the limits.
 
-    The search starts from the `expected` margin. For code that is not `trusted` to follow the
-    design, no run ends early because it goes as expected.
+    Args:
+        loop: The loop. It is run without its noise, converters and nonlinear plant.
+        runner: The compiled code.
+        expected: The margin that the search starts from.
+        point: The values at which any parameters are held.
+        trusted: Whether the code is known to follow the design, so that a run which goes as
+            expected may end early.
     """
     point = np.zeros(0) if point is None else point
-    rig = rig.frozen(point).bare()
-    bench = _Bench(rig, runner, point, expected, trusted)
+    loop = loop.freeze(point).ideal()
+    bench = _Bench(loop, runner, point, expected, trusted)
     if not bench.usable:
         return None
     if not bench.probe(0.0, expected > 0).stable:
@@ -68,7 +80,7 @@ def simulated_delay_margin(
             *np.geomspace(1.02 * expected, bench.longest, 3 * SCAN),
         ]
     else:
-        delays = list(np.geomspace(1e-3 * rig.sample_time, bench.longest, 2 * SCAN))
+        delays = list(np.geomspace(1e-3 * loop.sample_time, bench.longest, 2 * SCAN))
     stable, before = 0.0, _Probe(True, math.nan)
     for delay in map(float, delays):
         probe = bench.probe(delay, delay < expected)
@@ -76,7 +88,7 @@ def simulated_delay_margin(
             break
         if finite and stable < expected < delay:
             # The unstable window may be narrower than the bracket, as with feedthrough.
-            nearer = (expected * (1 + BRACKET / share) for share in (4, 32))
+            nearer = (expected * (1 + BRACKET / part) for part in (4, 32))
             if inside := next((d for d in nearer if not bench.probe(d, False).stable), None):
                 delay, probe = inside, _Probe(False, math.nan)
                 break
@@ -85,7 +97,7 @@ def simulated_delay_margin(
         stable, before = delay, probe
     else:
         return math.inf
-    while delay - stable > 2.01 * BRACKET * delay and delay > 2e-3 * rig.sample_time:
+    while delay - stable > 2.01 * BRACKET * delay and delay > 2e-3 * loop.sample_time:
         middle = (stable + delay) / 2
         if (found := bench.probe(middle, None)).stable:
             stable, before = middle, found
@@ -97,96 +109,105 @@ def simulated_delay_margin(
 
 
 class _Bench:
-    """Kicks the loop, around an operating point inside its limits, and watches the command."""
+    """Gives the loop an impulse at an operating point within its limits; watches the command."""
 
     def __init__(
-        self, rig: Rig, runner: Runner, point: Array, expected: float, trusted: bool
+        self, loop: Loop, runner: Runner, point: Array, expected: float, trusted: bool
     ) -> None:
-        self.rig, self.runner, self.trusted = rig, runner, trusted
-        h, interface = rig.sample_time, rig.interface
+        self.loop, self.runner, self.trusted = loop, runner, trusted
+        h, self.linear = loop.sample_time, loop.linearize(point)
         self.scenario = Scenario("", 0.0, parameters=tuple(map(step, point)))
-        loop = SampledLoop(*rig.loop())
-        self.settling = settling_samples(rig)
-        omega = loop.crossovers(loop.fractions).omega
+        self.settling, omega = settling_samples(self.linear), crossovers(self.linear)
         self.stretch = CYCLES * 2 * np.pi / (omega.min() * h) if omega.size else self.settling
         self.pulse = max(int(0.5 / (omega.max() * h)), 1) if omega.size else 1
         finite = 0 < expected < math.inf
         self.longest = 4 * expected if finite else min(self.settling, CHEAP_SAMPLES) * h
-        size = (loop.plant.states + loop.controller.states + 6) ** 2
+        size = (sum(model.states for model in self.linear.opened()) + 6) ** 2
         longest_stretch = self._first(expected if finite else 0.0)
         self.usable = longest_stretch * size <= MOST_WORK
         self.cheap = max(longest_stretch, self.settling) < CHEAP_SAMPLES
         self.most = MOST_WORK / size
 
+        self._choose_operating_point(runner.interface, loop.diagram.limits)
+        if self.usable:
+            self._calibrate()
+
+    def _choose_operating_point(self, interface: Interface, limits: Array | None) -> None:
+        """Set the command to rest at, the room around it, and the first size of the impulse."""
         top = interface.full_scale
         self.input_room = np.multiply(interface.input_scales or np.inf, top)
         span = np.multiply(interface.output_scales or np.inf, top) * np.ones(interface.outputs)
-        low, high = (-span, span) if rig.limits is None else np.clip(rig.limits.T, -span, span)
+        low, high = (-span, span) if limits is None else np.clip(limits.T, -span, span)
         width = np.where(np.isfinite(high - low), high - low, 2.0)
         self.rest = np.clip(0.0, low + width / 4, high - width / 4)
-        self.rest = np.where((low < 0) & (high > 0) & (not interface.input_scales), 0.0, self.rest)
+        self.rest = np.where(
+            (low < 0) & (high > 0) & (not interface.is_fixed_point), 0.0, self.rest
+        )
         self.idle = np.clip(0.0, low, high)
         self.load = self.rest
         if self.usable and self.load.any():
-            # Coupled outputs may not all go where they were sent.
+            # Coupled commands may not all reach the levels asked for, so see where they settle.
             settled = self._settled(0.0)
             settled.clear()
-            reached = settled.commanded[0] if _advance(settled, 1) else self.rest
+            reached = settled.seen.highest_command if _advance(settled, 1) else self.rest
             steady = _advance(settled, self._first(0.0)) and np.allclose(
-                settled.commanded[0], -settled.commanded[1], rtol=0, atol=0.02 * width.min()
+                settled.seen.highest_command,
+                settled.seen.lowest_command,
+                rtol=0,
+                atol=0.02 * width.min(),
             )
             self.rest = np.array(reached) if steady else self.rest
         self.room = np.minimum(high - self.rest, self.rest - low)
         self.usable &= bool(np.all(self.room > 0.02 * width) or not self.load.any())
-        noisy = bool(interface.input_scales) or bool(self.rest.any())
+        noisy = interface.is_fixed_point or bool(self.rest.any())
         self.gone = GONE_IN_NOISE if noisy else GONE
-        self.aim = SHARE_OF_ROOM * self.room if noisy else FREE_ROOM * np.minimum(self.room, 1.0)
-        self.aim = np.minimum(self.aim, SHARE_OF_ROOM * width)
-        # Unlike sizes, so that no mode of a symmetric plant is left out.
+        self.aim = FRACTION_OF_ROOM * self.room if noisy else FREE_ROOM * np.minimum(self.room, 1.0)
+        self.aim = np.minimum(self.aim, FRACTION_OF_ROOM * width)
+        # The inputs get different sizes, so that every mode of a symmetric plant is excited.
         self.kick = self.aim * np.cos(1.1 * np.arange(interface.outputs))
-        if self.usable:
-            self._calibrate()
 
     def _first(self, delay: float) -> int:
+        """The samples of the first stretch, with this much more delay."""
         return math.ceil(
-            max(self.stretch, 8 * (self.rig.latency + delay) / self.rig.sample_time, 64)
+            max(self.stretch, 8 * (self.loop.latency + delay) / self.loop.sample_time, 64)
         )
 
     def _calibrate(self) -> None:
+        """Scale the impulse until the command swings about as far as is aimed for."""
         for _ in range(8):
             stepper = self._kicked(0.0)
             if not _advance(stepper, self._first(0.0)):
                 return
             swing = self._swing(stepper) / self.aim
             if not self.rest.any():
-                swing = np.append(swing, stepper.given / (SHARE_OF_ROOM * self.input_room))
+                swing = np.append(
+                    swing, stepper.seen.peak_input / (FRACTION_OF_ROOM * self.input_room)
+                )
             if 0.7 < swing.max() < 1.4:
                 return
             self.kick = self.kick / np.clip(swing.max(), 1e-2, 1e6)
 
     def _swing(self, stepper: Stepper) -> Array:
-        highest, lowest = stepper.commanded[0], -stepper.commanded[1]
+        highest, lowest = stepper.seen.highest_command, stepper.seen.lowest_command
         return np.asarray(np.maximum(highest - self.rest, self.rest - lowest))
 
     def _settled(self, delay: float) -> Stepper:
-        """At the operating point, with room in the ring for this much more delay."""
-        rig, m = self.rig, self.rig.interface.outputs
-        stepper = Stepper(rig, self.runner, self.scenario, 0, reach=rig.latency + delay)
-        if self.load.any() and (gains := steady_gain(rig)) is not None:
-            # A load, and the reference that makes the controller carry it with the plant at zero.
-            p = stepper.outputs
-            y, u = gains
-            both = np.vstack([y, u])
-            for share in np.append(np.linspace(0, 1, 33), np.ones(32)):
-                load = self.idle + share * (self.load - self.idle)
+        """A run that has reached the operating point, and can take this much more delay."""
+        loop, m = self.loop, self.loop.commands
+        stepper = Stepper(loop, self.runner, self.scenario, 0, longest_delay=loop.latency + delay)
+        if self.load.any() and (gains := steady_gain(self.linear)) is not None:
+            # Ramp up a load, with the reference that keeps the plant's output at zero under it.
+            p, both = loop.sensors.measurements, np.vstack([gains.output, gains.command])
+            for fraction in np.append(np.linspace(0, 1, 33), np.ones(32)):
+                load = self.idle + fraction * (self.load - self.idle)
                 wanted = np.append(np.zeros(p), load) + both[:, p : p + m] @ load
                 stepper.trim[:] = np.append(-load, np.linalg.lstsq(both[:, :p], wanted, 1e-9)[0])
                 _advance(stepper, self.settling // 32 + 1)
         return stepper
 
     def _kicked(self, delay: float) -> Stepper:
-        stepper, m = self._settled(delay), self.rig.interface.outputs
-        stepper.set_delay(self.rig.latency + delay)
+        stepper, m = self._settled(delay), self.loop.commands
+        stepper.set_delay(self.loop.latency + delay)
         stepper.trim[:m] += self.kick
         stepper.clear()
         _advance(stepper, self.pulse)
@@ -194,15 +215,16 @@ class _Bench:
         return stepper
 
     def probe(self, delay: float, expect_stable: bool | None) -> _Probe:
+        """Whether the response to the impulse dies away, with this much more delay."""
         stepper, length = self._kicked(delay), self._first(delay)
         energies: list[float] = []
         growths = [math.nan]
         for doubling in range(-1, DOUBLINGS + 1):
             former, length = length, self._first(delay) << max(doubling, 0)
             stepper.clear()
-            if not _advance(stepper, length) or stepper.loop.fields.faults:
+            if not _advance(stepper, length) or stepper.faults:
                 return _Probe(False, math.nan)
-            mean, square = stepper.commanded[2:4] / length
+            mean, square = stepper.seen.command_sum / length, stepper.seen.command_squares / length
             energies.append(float(np.sum(np.maximum(square - mean**2, 0.0) / self.aim**2)))
             if doubling >= 0 and min(energies[-2:]) > 0:
                 growths.append(2 * math.log(energies[-1] / energies[-2]) / (length + former))
@@ -216,7 +238,7 @@ class _Bench:
             costly = length > CHEAP_SAMPLES and expect_stable is not None
             if (as_expected and costly) or (length > self.most and doubling > 1):
                 break
-        # A limit cycle of the rounding neither grows nor dies, far below the kick.
+        # Rounding can leave a small limit cycle, which neither grows nor dies.
         level = self.gone == GONE_IN_NOISE and energies[-1] < min(
             PLATEAU * energies[0], 2 * energies[-2]
         )
@@ -227,4 +249,4 @@ class _Bench:
 
 def _advance(stepper: Stepper, steps: int) -> bool:
     chunk = 16 * CHUNK
-    return all(stepper.run(min(chunk, steps - at))[0] for at in range(0, steps, chunk))
+    return all(stepper.run(min(chunk, steps - at)) for at in range(0, steps, chunk))

@@ -1,114 +1,115 @@
-"""Further trials for code that zedloop did not write, of what a design's scenarios can miss.
+"""Further tests of code that zedloop did not write, for what a design's scenarios can miss.
 
-Its anti-windup is its own, so it is compared with the design only until an output saturates,
-which in a scenario may be at once. A scenario may also leave an input or a parameter untried.
+Such code has its own anti-windup, so it is compared with the design only until an output
+saturates, which in a scenario may be at once. A scenario may also leave an input or a parameter
+untried.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from zedloop.building import Built
-from zedloop.cosim.rig import Rig
-from zedloop.cosim.run import Outcome
+from zedloop.codegen.implementation import Implementation
+from zedloop.cosim.metrics import Outcome
 from zedloop.cosim.scenario import Scenario, step
-from zedloop.cosim.simulate import simulate
-from zedloop.design.scenarios import read_scenarios
 from zedloop.engine.analysis.response import settling_samples
-from zedloop.engine.models.scheduled.box import ends, grid
+from zedloop.engine.loop import Loop
 from zedloop.engine.models.state_space import Array
 from zedloop.targets.runners.host import HostRunner
-from zedloop.verify.verdict import Finding
+from zedloop.targets.stress import LEVELS, held_directions, linear_range
+from zedloop.verify.back_to_back import Deviation, back_to_back
 
 MOST_SAMPLES, MOST_POINTS = 20_000, 9
-# A step is shrunk until the commands take this share of the room inside their limits.
-SHARE_OF_ROOM = 0.5
-# Times the usual input, to reach any limit; and the samples for which each level is held.
-LEVELS, HOLD = (1.0, 30.0, 1e3, 1e6), 200
-# A limit that float32 cannot hold may be rounded outwards by this share.
+# The samples for which each stress input is held.
+HOLD = 200
+# A limit that float32 cannot hold may be rounded outwards by this fraction.
 ROUNDING = 2.0**-23
 
 
 @dataclass(frozen=True, eq=False)
-class Probed:
-    outcomes: list[Outcome]  # of small steps, for their distance from the design
-    checks: list[Finding]
+class Probes:
+    small_steps: list[tuple[Outcome, Deviation]]  # back-to-back tests that stay inside the limits
+    repeatable: bool  # the same inputs gave the same outputs after a restart
+    limit_fault: (
+        str | None
+    )  # how the code misses its limits: "" if it does not, None if it has none
 
 
-def probe(built: Built, runner: HostRunner) -> Probed:
-    rig = replace(built.rig.bare(), own_windup=True)
-    points = grid(*ends(rig.ranges), MOST_POINTS) if rig.ranges else np.zeros((1, 0))
-    signals = [s for each in read_scenarios(built.problem, rig) for s in each.reference]
-    usual = max((float(np.abs(s.values).max(initial=0.0)) for s in signals), default=0.0) or 1.0
-    if scales := rig.interface.input_scales:
-        usual = min(usual, min(scales) * rig.interface.full_scale / 4)
-    outcomes = [found for point in points for found in _small_steps(rig, runner, point, usual)]
-    return Probed(outcomes, list(_open_loop_checks(built, runner, points, usual)))
+def probe(
+    loop: Loop,
+    code: Implementation,
+    runner: HostRunner,
+    scenarios: Sequence[Scenario],
+    limits: Array | None,
+) -> Probes:
+    """Run small steps in the loop, and large inputs in open loop.
 
+    Args:
+        loop: The loop around the design.
+        code: The user's code.
+        runner: The same, compiled.
+        scenarios: Their references give the usual size of an input.
+        limits: The limits that the design states.
+    """
+    io, points = code.interface, loop.grid(MOST_POINTS)
+    sizes = (np.abs(s.values).max(initial=0.0) for each in scenarios for s in each.reference)
+    usual = float(max(sizes, default=0.0)) or 1.0
+    if io.is_fixed_point:
+        usual = min(usual, min(io.input_scales) * io.full_scale / 4)
+    steps = [run for p in points for run in _small_steps(loop.ideal(), code, runner, p, usual)]
 
-def _small_steps(rig: Rig, runner: HostRunner, point: Array, usual: float) -> Iterator[Outcome]:
-    """Up and down on each reference alone and, in a loop, as a load on each command alone."""
-    duration = min(settling_samples(rig.frozen(point)), MOST_SAMPLES) * rig.sample_time
-    references = rig.wiring.reference.shape[1]
-    loads = 0 if rig.plant is None else rig.interface.outputs
-    edges = np.abs(np.inf if rig.limits is None else rig.limits).ravel()
-    room = SHARE_OF_ROOM * edges[edges > 0].min(initial=np.inf)
-
-    def run(sizes: Array) -> Outcome:
-        steps = tuple(map(step, sizes.tolist()))
-        held = tuple(map(step, point.tolist()))
-        name = f"a trial step of {', '.join(f'{size + 0.0:.3g}' for size in sizes[tried])}"
-        scenario = Scenario(name, duration, steps[:references], steps[references:], (), held)
-        return simulate(rig, runner, scenario)
-
-    # A load is for the regulator that has no reference; in fixed point it could overrun an input.
-    tried = np.append(rig.wiring.reference.any(axis=0), np.zeros(loads, dtype=bool))
-    tried[references:] = not tried.any()
-    for direction in np.eye(references + loads)[tried]:
-        for sizes in (usual * direction, -usual * direction):
-            outcome = run(sizes)
-            for _ in range(12):
-                if not room < outcome.peak_effort < np.inf:
-                    break
-                sizes = sizes / 4
-                outcome = run(sizes)
-            yield outcome
-
-
-def _open_loop_checks(
-    built: Built, runner: HostRunner, points: Array, usual: float
-) -> Iterator[Finding]:
-    interface, rng = built.rig.interface, np.random.default_rng(0)
-    signs = np.vstack([np.eye(interface.inputs), -np.eye(interface.inputs)])
-    rows = usual * np.vstack([np.repeat(level * signs, HOLD, axis=0) for level in LEVELS])
+    rng = np.random.default_rng(0)
+    rows = np.vstack([usual * level * held_directions(np.eye(io.inputs), HOLD) for level in LEVELS])
     rows *= rng.uniform(0.5, 1.0, rows.shape)
-    given = points[rng.integers(len(points), size=len(rows)), : interface.parameters]
+    given = points[rng.integers(len(points), size=len(rows)), : io.parameters]
     runs = []
     for _ in range(2):
         runner.restart()
         runs.append(runner.run(rows, given)[0])
-    same = np.array_equal(runs[0], runs[1], equal_nan=True)
-    reason = "The same inputs gave other outputs after a restart, so no figure can be relied on."
-    yield Finding("repeatable", None, None, same, reason * (not same))
-    if (limits := built.problem.limits) is not None:
-        slack = ROUNDING * np.abs(limits) + np.reshape(interface.output_scales or 0.0, (-1, 1))
-        beyond = (runs[0] < limits[:, 0] - slack[:, 0]) | (runs[0] > limits[:, 1] + slack[:, 1])
-        reason = ""
-        for row, column in np.argwhere(beyond)[:1]:
-            reason = f"Output {column} reached {runs[0][row, column]:.6g}, past controller.limits."
-        if not reason and built.generated.source.files:
-            reason = _unreached(built, rows, given, runs[0], slack)
-        yield Finding("limits", None, None, not reason, reason)
+    fault = None if limits is None else _limit_fault(code, limits, rows, given, runs[0])
+    return Probes(steps, np.array_equal(runs[0], runs[1], equal_nan=True), fault)
 
 
-def _unreached(built: Built, rows: Array, given: Array, outputs: Array, slack: Array) -> str:
-    """A limit that the generated code is often at under the largest inputs, and this code never is.
+def _small_steps(
+    loop: Loop, code: Implementation, runner: HostRunner, point: Array, usual: float
+) -> Iterator[tuple[Outcome, Deviation]]:
+    """A step up and one down on each reference, shrunk until the commands stay well inside."""
+    duration = min(settling_samples(loop.linearize(point)), MOST_SAMPLES) * loop.sample_time
+    references, loads = loop.sensors.references, 0 if loop.plant is None else loop.commands
+    room, held = linear_range(loop.diagram.limits), tuple(map(step, point.tolist()))
+    # Only a regulator with no reference is given loads. In fixed point they could clip an input.
+    tried = np.append(loop.sensors.reference.any(axis=0), np.zeros(loads, dtype=bool))
+    tried[references:] = not tried.any()
 
-    Anti-windup may differ, so it is enough to be at that limit once in the same stretch.
-    """
-    expected, limits = HostRunner(built.generated.source).run(rows, given)[0], built.problem.limits
-    assert limits is not None
+    def run(sizes: Array) -> tuple[Outcome, Deviation]:
+        steps = tuple(map(step, sizes.tolist()))
+        name = f"a test step of {', '.join(f'{size + 0.0:.3g}' for size in sizes[tried])}"
+        scenario = Scenario(name, duration, steps[:references], steps[references:], (), held)
+        return back_to_back(loop, code, runner, scenario)
+
+    for direction in np.eye(references + loads)[tried]:
+        for sizes in (usual * direction, -usual * direction):
+            for quarterings in range(13):
+                outcome, deviation = run(sizes / 4**quarterings)
+                if not room < outcome.peak_effort < np.inf:
+                    break
+            yield outcome, deviation
+
+
+def _limit_fault(
+    code: Implementation, limits: Array, rows: Array, given: Array, outputs: Array
+) -> str:
+    """How the `outputs`, for the inputs `rows` and parameters `given`, pass or miss a limit."""
+    slack = ROUNDING * np.abs(limits) + np.reshape(code.interface.output_scales or 0.0, (-1, 1))
+    beyond = (outputs < limits[:, 0] - slack[:, 0]) | (outputs > limits[:, 1] + slack[:, 1])
+    for row, column in np.argwhere(beyond):
+        return f"Output {column} reached {outputs[row, column]:.6g}, past controller.limits."
+    if code.counterpart is None:
+        return ""
+    # Under the largest inputs, the code must reach each limit that the generated code is often at.
+    # Anti-windup may differ, so once in the same stretch is enough.
+    expected = HostRunner(code.counterpart).run(rows, given)[0]
     for end in range(len(rows) - len(rows) // len(LEVELS) + HOLD, len(rows) + 1, HOLD):
         ours, theirs = (
             np.abs(u[end - HOLD : end, :, None] - limits) <= 2 * slack for u in (expected, outputs)

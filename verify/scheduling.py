@@ -1,25 +1,41 @@
-"""Runs in which the scheduling parameters move, to see whether the loop then grows."""
+"""A scheduled loop at the corners of its box, and while its parameters move."""
 
+import itertools
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from zedloop.cosim import scenario as signals
 from zedloop.cosim.native.stepper import Stepper
-from zedloop.cosim.rig import Rig
-from zedloop.cosim.scenario import Scenario, Signal, Sine
+from zedloop.cosim.scenario import Scenario, Signal, Sine, piecewise, sine
+from zedloop.engine.analysis.margins import exact_delay_margin
 from zedloop.engine.analysis.response import closed_system, settling_samples
 from zedloop.engine.analysis.switching import Switching, find_switching
+from zedloop.engine.loop import Loop
+from zedloop.engine.models.scheduled.box import Point, describe, named
 from zedloop.engine.models.state_space import Array
+from zedloop.engine.text import duration_text
 from zedloop.targets.runners.runner import Runner
+from zedloop.verify.measured_margin import simulated_delay_margin
 
-# Cycles of the parameters in a run, and the most samples that one may take.
+# The corners of the box are reported one by one if there are at most this many.
+MOST_CORNERS = 8
+# A run lasts this many cycles of the parameters, and about this many samples at the most.
 CYCLES, MOST_SAMPLES = 40, 200_000
-# The last quarter of a run must exceed its first half by this factor to count as growth.
+# A run grows if the peak in its last quarter is this multiple of that in its first half.
 GROWTH = 1.5
-# The kick is small, so that limits do not hide growth.
-KICK = 1e-6
+# The impulse that starts a run is small, so that limits do not hide growth.
+IMPULSE = 1e-6
+
+
+@dataclass(frozen=True)
+class Corner:
+    """The delay margin with the parameters frozen at one corner of their box."""
+
+    at: Point
+    exact: float
+    simulated: float | None
 
 
 @dataclass(frozen=True)
@@ -33,55 +49,88 @@ class MovingRun:
         return self.growth > GROWTH
 
 
-def worst_switching(rig: Rig) -> Switching | None:
+@dataclass(frozen=True)
+class Scheduling:
+    switching: Switching | None  # a cycle of parameters under which the linear loop grows
+    runs: Sequence[MovingRun] = ()  # of the compiled code
+    corners: Sequence[Corner] = ()
+
+    @property
+    def grows(self) -> bool:
+        return self.switching is not None or any(run.grows for run in self.runs)
+
+    def warning(self, sample_time: float) -> str:
+        """What to tell the user if the loop grows."""
+        text = "The loop grows when the parameters move"
+        if cycle := self.switching:
+            stays = (
+                f"{describe(at)} for {duration_text(samples * sample_time)}"
+                for at, samples in cycle.schedule
+            )
+            text = f"The loop grows {cycle.growth:.3g} times a cycle under switching: "
+            text += ", then ".join(stays)
+        return f"{text}. If they can never move so, set require.switching = false."
+
+
+def measure_scheduling(
+    loop: Loop, runner: Runner, stable: bool | None, trusted: bool
+) -> Scheduling:
+    """The margins at the corners, the search for a growing cycle, and runs of the code.
+
+    Args:
+        loop: A loop with parameters.
+        runner: The compiled code.
+        stable: Whether the frozen loop is stable. If it is not, no cycle is searched for.
+        trusted: Whether the code is known to follow the design.
+    """
+    corners = []
+    if loop.plant is not None and 2 ** len(loop.ranges) <= MOST_CORNERS:
+        for point in map(np.array, itertools.product(*loop.ranges.values())):
+            exact = exact_delay_margin(*loop.linearize(point).opened()).common
+            simulated = simulated_delay_margin(loop, runner, exact, point, trusted)
+            corners.append(Corner(named(loop.ranges, point), exact, simulated))
+    cycle = None if stable is False else worst_switching(loop)
+    return Scheduling(cycle, _moving_runs(loop.ideal(), runner, cycle), corners)
+
+
+def worst_switching(loop: Loop) -> Switching | None:
     """A cycle of parameters under which the linear loop grows, if the search finds one."""
-    return find_switching(
-        lambda point: closed_system(rig.frozen(np.array(list(point.values()))))[0].A, rig.ranges
-    )
+    return find_switching(lambda point: closed_system(loop.linearize(point))[0].A, loop.ranges)
 
 
-def moving_runs(rig: Rig, runner: Runner, found: Switching | None) -> list[MovingRun]:
-    """The compiled code with its parameters swept, switched, and on the cycle that was `found`."""
-    rig = rig.bare()
-    low, high = rig.box
-    h, settling = rig.sample_time, settling_samples(rig.frozen((low + high) / 2))
-    runs = []
-    for share in (4, 40):
-        half = max(min(settling // share, MOST_SAMPLES // CYCLES) // 2, 2)
-        omega = math.pi / (half * h)
+def _moving_runs(loop: Loop, runner: Runner, worst: Switching | None) -> list[MovingRun]:
+    """The code with its parameters swept, switched from end to end, and on the `worst` cycle."""
+    (low, high), h = loop.box, loop.sample_time
+    settling, runs = settling_samples(loop.linearize(loop.middle)), []
+    for cycles in (4, 40):  # within the settling time
+        half = max(min(settling // cycles, MOST_SAMPLES // CYCLES) // 2, 2)
         waves = [
-            signals.sine(Sine((b - a) / 2, omega, i), (a + b) / 2)
+            sine(Sine((b - a) / 2, math.pi / (half * h), i), (a + b) / 2)
             for i, (a, b) in enumerate(zip(low, high, strict=True))
         ]
-        runs.append(_run(rig, runner, "moving", waves, 2 * half))
-        runs.append(_run(rig, runner, "switching", _cycle([low, high], [half, half], h), 2 * half))
-    if found is not None:
-        points = [np.array(list(point.values())) for point, _ in found.schedule]
-        schedule = _cycle(points, [dwell for _, dwell in found.schedule], h)
-        runs.append(_run(rig, runner, "worst switching", schedule, found.samples))
+        runs.append(_run(loop, runner, "moving", waves, 2 * half))
+        runs.append(_run(loop, runner, "switching", _cycle([low, high], [half, half], h), 2 * half))
+    if worst is not None:
+        points = [loop.inside(point) for point, _ in worst.schedule]
+        schedule = _cycle(points, [dwell for _, dwell in worst.schedule], h)
+        runs.append(_run(loop, runner, "worst switching", schedule, worst.samples))
     return runs
 
 
 def _cycle(points: list[Array], dwells: list[int], h: float) -> list[Signal]:
     times = np.cumsum([0, *dwells * CYCLES][:-1]) * h
-    return [signals.piecewise(times, column) for column in np.array(points * CYCLES).T]
+    return [piecewise(times, column) for column in np.array(points * CYCLES).T]
 
 
-def _run(rig: Rig, runner: Runner, name: str, schedule: list[Signal], period: int) -> MovingRun:
-    h = rig.sample_time
-    kick = signals.piecewise([0, h], [KICK, 0])
-    scenario = Scenario(
-        name, 0.0, (kick,) * rig.wiring.reference.shape[1], parameters=tuple(schedule)
-    )
-    if rig.plant is not None:
-        scenario = replace(scenario, input_disturbance=(kick,) * rig.interface.outputs)
-    stepper, peaks = Stepper(rig, runner, scenario, 0), []
+def _run(loop: Loop, runner: Runner, name: str, schedule: list[Signal], period: int) -> MovingRun:
+    h = loop.sample_time
+    impulse = (piecewise([0, h], [IMPULSE, 0]),)
+    loads = () if loop.plant is None else impulse * loop.commands
+    scenario = Scenario(name, 0.0, impulse * loop.sensors.references, loads, (), tuple(schedule))
+    stepper, peaks = Stepper(loop, runner, scenario, 0), []
     for _ in range(4):
         stepper.clear()
-        if (
-            not stepper.run(min(period * CYCLES, 8 * MOST_SAMPLES) // 4)[0]
-            or stepper.loop.fields.faults
-        ):
+        if not stepper.run(min(period * CYCLES, 8 * MOST_SAMPLES) // 4) or stepper.faults:
             return MovingRun(name, period * h, math.inf)
-        peaks.append(float(stepper.commanded[:2].max()))
-    return MovingRun(name, period * h, peaks[3] / max(*peaks[:2], 1e-300))
+        peaks.append(stepper.seen.peak_command)
+    return MovingRun(name, period * h, peaks[-1] / max(*peaks[:2], 1e-300))

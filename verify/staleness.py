@@ -2,26 +2,34 @@
 
 import difflib
 from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
 
-from zedloop.building import Built
 from zedloop.codegen.interface import Source
-from zedloop.formats.c_sources import read_code
 from zedloop.verify.equivalence import equivalent
+from zedloop.verify.result import Result
 
 
-def stale_diff(built: Built, deliver: Callable[[Built], dict[Path, str]]) -> str:
-    """What `generate` would change, or nothing if that is only another machine's rounding."""
-    source, wanted = built.generated.source, deliver(built)
-    found = {path: read_code(path) for path in wanted if path.exists()}
-    own = {path.name: text for path, text in found.items() if path.name in source.files}
+def stale_diff(
+    result: Result,
+    deliver: Callable[[Source], dict[Path, str]],
+    read: Callable[[Path], str | None],
+) -> str:
+    """What `generate` would change, or nothing if that is only another machine's rounding.
+
+    Args:
+        result: Holds the code that the design gives now.
+        deliver: Gives every file that goes with a controller's source, by its path.
+        read: Gives the text that is at a path now, or None if there is no file.
+    """
+    source, wanted = result.code.source, deliver(result.code.source)
+    found = {path: read(path) for path in wanted}
+    own = {p.name: text for p, text in found.items() if p.name in source.files and text is not None}
     if own != source.files and len(own) == len(source.files):
         committed = Source(source.interface, own)
-        if equivalent(built, committed):
+        if equivalent(result, committed):
             # The harness holds a hash of the code, and the self-test its exact bits.
-            wanted = deliver(replace(built, generated=replace(built.generated, source=committed)))
-    return "".join(_diff(path, found.get(path), text) for path, text in wanted.items())
+            wanted = deliver(committed)
+    return "".join(_diff(path, found[path], text) for path, text in wanted.items())
 
 
 def _diff(path: Path, found: str | None, wanted: str) -> str:

@@ -2,163 +2,157 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
-import numpy as np
+from zedloop.codegen.interface import Interface
+from zedloop.cosim.metrics import Outcome, worst
+from zedloop.engine.analysis.stability import guaranteed_margins
+from zedloop.engine.text import duration_text
+from zedloop.verify.back_to_back import code_error
+from zedloop.verify.baseline import Baseline, least_delay_margin
+from zedloop.verify.on_chip import ChipMetrics
+from zedloop.verify.requirements import COSTS, MARGINS, Finding
+from zedloop.verify.result import Measurements, Result
+from zedloop.verify.scheduling import Corner
 
-from zedloop.analysis import Stability, values
-from zedloop.building import Built
-from zedloop.cosim.rig import Rig
-from zedloop.cosim.run import Outcome
-from zedloop.design.loop import Problem
-from zedloop.design.scenarios import scenario_specs
-from zedloop.design.schema import TrackingSpec
-from zedloop.engine.analysis.response import settling_samples
-from zedloop.engine.analysis.sampled_loop import SampledLoop
-from zedloop.engine.errors import DesignError
-from zedloop.engine.models.scheduled.box import describe
-from zedloop.engine.models.state_space import StateSpace
-from zedloop.formats.quantities import duration_text
-from zedloop.trial import Trial
-
-MARGINS = ("delay_margin", "phase_margin", "gain_margin")
-TRACKING = tuple(TrackingSpec.model_fields)
-COSTS = ("instructions", "cycles", "flash", "ram", "stack")
-# How far the simulated margin may be from the exact one: with floats, and above quantisation
-# noise. A margin of next to nothing is held to this share of a sample instead.
-AGREEMENT, AGREEMENT_IN_NOISE, LEAST_DELAY = 0.01, 0.02, 4e-3
-# A stand-in for the plant that puts the loop gain off by more than this is no ground for a pass.
-WORST_FIT = 0.1
+# The simulated delay margin may differ from the exact one by this fraction: in floating point, and
+# in fixed point, where quantisation noise blurs it.
+AGREEMENT, AGREEMENT_IN_NOISE = 0.01, 0.02
+# A margin near zero may differ by this fraction of a sample instead.
+LEAST_DELAY = 4e-3
+# A rational approximation of the plant with a larger loop-gain error cannot support a pass.
+LARGEST_GAIN_ERROR = 0.1
 
 
-@dataclass(frozen=True)
-class Finding:
-    """A figure against its limit. A figure that could not be measured is None, and fails."""
+def judge(result: Result, baseline: Baseline | None = None) -> Result:
+    """The result with its findings. Every verdict that zedloop gives is made here."""
+    requirements, checks = list[Finding](), list[Finding]()
+    if result.measured is not None:
+        requirements += _requirements(result, result.measured)
+        checks += _checks(result, result.measured)
+    elif result.crash:
+        requirements += (Finding(r.name, False, limit=r.limit) for r in result.problem.requirements)
+        checks.append(Finding("runs", False, f"{result.crash}."))
+    elif result.loop.plant is not None:
+        checks.append(_stable(result))
+    if baseline is not None:
+        checks += baseline.findings(_baseline_metrics(result, requirements + checks))
+    if result.diff is not None:
+        reason = "The files are not what the design gives. Generate them again, without --check."
+        checks.append(Finding.of("up_to_date", not result.diff, reason))
+    return replace(result, requirements=requirements, checks=checks)
 
-    name: str
-    limit: float | None
-    value: float | None
-    passed: bool
-    reason: str = ""
 
-
-def check_requirements(problem: Problem) -> None:
-    """Refuse requirements on figures that this design cannot have."""
-    spec = problem.spec
-    for name in (*MARGINS, *COSTS):
-        if getattr(spec.require, name) is None:
-            continue
-        if name in MARGINS and problem.plant is None:
-            raise DesignError(
-                "a margin needs a loop", "Add [plant], or remove it.", f"require.{name}"
+def _requirements(result: Result, measured: Measurements) -> Iterator[Finding]:
+    required, margins = result.problem.requirements, {}
+    if required.asks_for(*MARGINS):
+        delay = _delay_margin(result, measured)
+        margins = guaranteed_margins(result.implemented, result.stability, delay)
+    # A short run of an unstable loop can end before its growth shows, so it meets no limit.
+    stable = _stable(result).passed
+    for each in required:
+        if each.metric in MARGINS:
+            value, why = margins[each.metric], "this loop's margin cannot be simulated"
+        elif each.metric in COSTS:
+            value, chip = getattr(measured.chip, each.metric), result.problem.target.chip
+            why = f"it is not known for {chip.name} with the tools that are here"
+        else:
+            outcomes = [o for o in measured.outcomes if o.name in each.scenarios]
+            value, why = _tracking(each.metric, outcomes)
+        if value is None or math.isnan(value):
+            reason = f"{each.name} could not be measured: {why}."
+            yield Finding(each.name, False, reason, each.limit)
+        else:
+            met = value >= each.limit if each.metric in MARGINS else value <= each.limit
+            yield Finding(
+                each.name, met and (stable or each.metric in COSTS), "", each.limit, value
             )
-        if name in COSTS and spec.code.target == "host":
-            remedy = "Set code.target to one of the chips that `zedloop targets` lists."
-            raise DesignError("this is measured on a chip", remedy, f"require.{name}")
 
 
-def required(problem: Problem) -> Iterator[tuple[str, float]]:
-    """Names and limits, as the report's `requirements` will list them."""
-    specs = scenario_specs(problem)
-    for name in (*MARGINS, *TRACKING, *COSTS):
-        own = {spec.name: getattr(spec.require, name, None) for spec in specs}
-        if (limit := getattr(problem.spec.require, name)) is not None and None in own.values():
-            yield name, limit
-        yield from ((f"{scenario}.{name}", x) for scenario, x in own.items() if x is not None)
+def _delay_margin(result: Result, measured: Measurements) -> float | None:
+    """The least of all the delay margins that hold for this code."""
+    if (exact := result.stability.delay) is None:
+        return None
+    simulated = [measured.delay_margin, *(corner.simulated for corner in _corners(measured))]
+    found = [value for value in simulated if value is not None]
+    if result.code.is_generated:
+        found.append(exact.least)
+    elif found and len(exact.per_input) > 1:
+        # A delay in one input alone is not simulated, so the design's margins must serve there.
+        found += exact.per_input
+    return min(found, default=None)
 
 
-def _finding(name: str, limit: float, value: float | None, reason: str = "") -> Finding:
-    if value is None or math.isnan(value):
-        return Finding(name, limit, None, False, f"{name} could not be measured: {reason}.")
-    return Finding(name, limit, value, value >= limit if name in MARGINS else value <= limit)
-
-
-def margin_findings(
-    problem: Problem, rig: Rig, stability: Stability, delay: float | None
-) -> Iterator[Finding]:
-    margins = stability.margins
-    phase, gain = (margins.phase, margins.gain) if margins else (0.0, 0.0)
-    if doubt := min(rig.doubt or 0.0, 1.0):
-        # The true loop gain lies within this distance of the stand-in's.
-        turn = math.asin(doubt)
-        phase = max(phase - math.degrees(turn), 0.0)
-        if margins:
-            gain = min(1 / (1 / margins.gain_increase + doubt), margins.gain_decrease * (1 - doubt))
-        loop = SampledLoop(*rig.frozen(values(stability.point)).loop())
-        slowest = loop.crossovers(loop.fractions).omega.min(initial=math.inf)
-        delay = delay and max(delay - turn / float(slowest), 0.0)
-    figures = (delay, phase, gain)
-    for name, value in zip(MARGINS, figures, strict=True):
-        if (limit := getattr(problem.spec.require, name)) is not None:
-            yield _finding(name, limit, value, "this loop's margin cannot be simulated")
-
-
-def tracking_findings(problem: Problem, outcomes: Sequence[Outcome]) -> Iterator[Finding]:
-    """Each limit against the worst scenario that has its figure and no limit of its own."""
-    pairs = list(zip(scenario_specs(problem), outcomes, strict=True))
-    for name in TRACKING:
-        shared = [o for spec, o in pairs if getattr(spec.require, name) is None]
-        if (limit := getattr(problem.spec.require, name)) is not None and shared:
-            yield _finding(name, limit, *_worst(name, shared))
-        for spec, outcome in pairs:
-            if (limit := getattr(spec.require, name)) is not None:
-                yield _finding(f"{spec.name}.{name}", limit, *_worst(name, [outcome]))
-
-
-def _worst(name: str, outcomes: list[Outcome]) -> tuple[float | None, str]:
-    """The largest value of a figure, and why there is none if so."""
-    reason = "there is no analog controller to compare with"
-    if name in ("overshoot", "settling_time"):
-        reason = "it needs a step of the reference that moves the output to a new level"
-        if astray := next((o for o in outcomes if o.astray), None):
+def _tracking(metric: str, outcomes: list[Outcome]) -> tuple[float | None, str]:
+    """The worst value of a metric, and the reason should there be none."""
+    why = "there is no analog controller to compare with"
+    if metric in ("overshoot", "settling_time"):
+        why = "it needs a step of the reference that moves the output to a new level"
+        if astray := next((outcome for outcome in outcomes if outcome.astray), None):
             return None, f"in {astray.name!r} {astray.astray}"
-    return max((v for o in outcomes if (v := getattr(o, name)) is not None), default=None), reason
+    return worst(outcomes, metric), why
 
 
-def requirements(built: Built, stability: Stability, trial: Trial) -> list[Finding]:
-    delay = None
-    if (margin := stability.delay) is not None:
-        simulated = [trial.simulated, *(row["simulated"] for row in _corners(trial))]
-        found = [value for value in simulated if value is not None]
-        if not trial.own_code:
-            found.append(margin.least)
-        elif found and len(margin.per_input) > 1:
-            found += margin.per_input
-        delay = min(found, default=None)
-    findings = [
-        *margin_findings(built.problem, built.rig, stability, delay),
-        *tracking_findings(built.problem, trial.outcomes),
-    ]
-    if stability.stable is False or _lost_by_the_code(stability, trial):
-        # A short run can end before the growth shows, so its figures meet nothing.
-        findings = [replace(finding, passed=False) for finding in findings]
-    for name in COSTS:
-        if (limit := getattr(built.problem.spec.require, name)) is not None:
-            reason = f"it is not known for {built.chip.name} with the tools that are here"
-            findings.append(_finding(name, limit, trial.target.get(name), reason))
-    return findings
+def _corners(measured: Measurements) -> Sequence[Corner]:
+    return measured.scheduling.corners if measured.scheduling else ()
 
 
-def _lost_by_the_code(stability: Stability, trial: Trial) -> bool:
-    designed = stability.delay is not None and stability.delay.common > 0
-    return trial.own_code and trial.simulated == 0 and designed
+def _stable(result: Result) -> Finding:
+    found, measured = result.stability, result.measured
+    if found.stable is False:
+        return Finding("stable", False, found.reason)
+    has_margin = found.delay is not None and found.delay.common > 0
+    lost = not result.code.is_generated and measured and measured.delay_margin == 0 and has_margin
+    return Finding.of(
+        "stable", not lost, "The loop is unstable with this code, but not as designed."
+    )
 
 
-def _corners(trial: Trial) -> list[dict[str, float]]:
-    return list(trial.scheduling["frozen"]) if trial.scheduling else []
+def _checks(result: Result, measured: Measurements) -> Iterator[Finding]:
+    """Each check is made where there is a measurement for it."""
+    yield _stable(result)
+    if result.stability.stable is not False:
+        yield from _checks_of_a_stable_loop(result, measured)
+    if (probes := measured.probes) is not None:
+        reason = (
+            "The same inputs gave other outputs after a restart, so no metric can be relied on."
+        )
+        yield Finding.of("repeatable", probes.repeatable, reason)
+        if probes.limit_fault is not None:
+            yield Finding("limits", not probes.limit_fault, probes.limit_fault)
 
 
-def _check(
-    name: str, passed: bool, reason: str, limit: float | None = None, value: float | None = None
-) -> Finding:
-    return Finding(name, limit, value, passed, "" if passed else reason)
+def _checks_of_a_stable_loop(result: Result, measured: Measurements) -> Iterator[Finding]:
+    loop, code, chip = result.implemented, result.code, measured.chip
+    small_steps = measured.probes.small_steps if measured.probes else ()
+    yield _runs([*measured.outcomes, *(outcome for outcome, _ in small_steps)])
+    if deviations := [*measured.deviations, *(deviation for _, deviation in small_steps)]:
+        value, limit, scale = code_error(loop, code, deviations)
+        reason = (
+            f"The code is off the float64 controller by {value:.2g} of {scale}, not {limit:.2g}."
+        )
+        yield Finding.of("code_error", value <= limit, reason, limit, value)
+    if (error := loop.gain_error) is not None:
+        reason = (
+            "The plant's rational approximation is too poor to judge this loop by. Give cleaner "
+            "data, or a rational plant with its delay apart."
+        )
+        yield Finding.of(
+            "plant_fit", error <= LARGEST_GAIN_ERROR, reason, LARGEST_GAIN_ERROR, error
+        )
+    if code.is_generated and result.stability.delay and measured.delay_margin is not None:
+        own = (result.stability.delay.common, measured.delay_margin)
+        corners = [(c.exact, c.simulated) for c in _corners(measured) if c.simulated is not None]
+        yield _margins_agree([own, *corners], code.interface, loop.sample_time)
+    if chip.bit_exact is not None:
+        name = result.problem.target.chip.name
+        reason = f"{name} and the host compute different bits, first {chip.difference}."
+        yield Finding.of("bit_exact", chip.bit_exact, reason)
+    if (scheduling := measured.scheduling) and result.problem.requirements.switching:
+        yield Finding.of("switching", not scheduling.grows, scheduling.warning(loop.sample_time))
 
 
-def stability_check(stability: Stability) -> Finding:
-    return _check("stable", stability.stable is not False, stability.reason)
-
-
-def run_check(outcomes: Sequence[Outcome]) -> Finding:
+def _runs(outcomes: Sequence[Outcome]) -> Finding:
     reasons = [
         f"In {o.name!r} the code reported a fault."
         if o.faults and not o.diverged
@@ -166,104 +160,34 @@ def run_check(outcomes: Sequence[Outcome]) -> Finding:
         for o in outcomes
         if o.diverged or o.swinging or o.faults
     ]
-    return _check("runs", not reasons, " ".join(reasons))
+    return Finding("runs", not reasons, " ".join(reasons))
 
 
-def fit_check(rig: Rig) -> list[Finding]:
-    if (doubt := rig.doubt) is None:
-        return []
-    reason = (
-        "The plant's rational stand-in is too poor to judge this loop by. Give cleaner data, or a "
-        "rational plant with its delay apart."
-    )
-    return [_check("plant_fit", doubt <= WORST_FIT, reason, WORST_FIT, doubt)]
-
-
-def checks(built: Built, stability: Stability, trial: Trial) -> list[Finding]:
-    found = [stability_check(stability)]
-    if stability.stable is False:
-        return found
-    if _lost_by_the_code(stability, trial):
-        found = [
-            _check("stable", False, "The loop is unstable with this code, but not as designed.")
-        ]
-    found += [run_check(trial.outcomes), _code_check(built, trial)]
-    found += fit_check(built.rig)
-    if stability.delay is not None and trial.simulated is not None and not trial.own_code:
-        found.append(_agreement(built, stability.delay.common, trial))
-    if "bit_exact" in trial.target:
-        reason = f"{built.chip.name} and the host compute different bits, first {trial.difference}."
-        found.append(_check("bit_exact", trial.target["bit_exact"], reason))
-    if trial.scheduling is not None and built.problem.spec.require.switching:
-        found.append(_check("switching", not trial.scheduling["grows"], switching_text(trial)))
-    return found
-
-
-def switching_text(trial: Trial) -> str:
-    assert trial.scheduling is not None
-    text = "The loop grows when the parameters move"
-    if cycle := trial.scheduling["switching"]:
-        stays = (
-            f"{describe(s['at'])} for {duration_text(s['duration'])}" for s in cycle["schedule"]
-        )
-        text = f"The loop grows {cycle['growth']:.3g} times a cycle under switching: "
-        text += ", then ".join(stays)
-    return f"{text}. If they can never move so, set require.switching = false."
-
-
-def _code_check(built: Built, trial: Trial) -> Finding:
-    """The code against the float64 model, both given the same inputs."""
-    bound = built.generated.details.get("arithmetic_bound")
-    if bound is None:
-        limit = built.options.allowed_error
-        value = max(outcome.code_error or 0.0 for outcome in trial.outcomes)
-        share = "the output's peak"
-    else:
-        interface = built.rig.interface
-        full = np.multiply(interface.output_scales, interface.full_scale)
-        limits = (
-            np.full(len(full), built.generated.details["tolerance"])
-            if trial.own_code
-            else bound / full * _spread(built.rig)
-        )
-        errors = np.max([outcome.code_deviation for outcome in trial.outcomes], axis=0) / full
-        worst = int(np.argmax(errors - limits))
-        # The model's own float64 rounding must not fail code whose bound is zero.
-        limit, value, share = (
-            float(limits[worst]) + 1e-12,
-            float(errors[worst]),
-            "the output's range",
-        )
-    reason = f"The code is off the float64 controller by {value:.2g} of {share}, not {limit:.2g}."
-    return _check("code_error", value <= limit, reason, limit, value)
-
-
-def _spread(rig: Rig) -> int:
-    """How much larger an error can look in a loop than in the controller alone.
-
-    There the model follows the code in its n lasting modes, which passes each error through an
-    all-pass filter of that order, whose worst-case gain is at most 2 n + 1.
-    """
-    if rig.plant is None or not isinstance(rig.model, StateSpace):
-        return 1
-    horizon = settling_samples(rig.frozen(rig.box.mean(axis=0)))
-    return 2 * int(np.sum(np.abs(rig.model.poles()) > 1 - 1 / horizon)) + 1
-
-
-def _agreement(built: Built, exact: float, trial: Trial) -> Finding:
-    allowed = AGREEMENT_IN_NOISE if built.rig.interface.input_scales else AGREEMENT
-    least = LEAST_DELAY * built.rig.sample_time / allowed
-    pairs = [
-        (exact, trial.simulated),
-        *((row["exact"], row["simulated"]) for row in _corners(trial)),
-    ]
+def _margins_agree(pairs: list[tuple[float, float]], interface: Interface, h: float) -> Finding:
+    """`pairs` are exact delay margins, each with the simulated one."""
+    allowed = AGREEMENT_IN_NOISE if interface.is_fixed_point else AGREEMENT
 
     def gap(a: float, b: float) -> float:
-        return 0.0 if a == b else abs(a - b) / max(min(a, b), least)
+        return 0.0 if a == b else abs(a - b) / max(min(a, b), LEAST_DELAY * h / allowed)
 
-    value, exact, simulated = max((gap(a, b), a, b) for a, b in pairs if b is not None)
+    value, exact, simulated = max((gap(*pair), *pair) for pair in pairs)
     reason = (
         f"The compiled code's delay margin, {duration_text(simulated)}, disagrees with the exact "
         f"one, {duration_text(exact)}."
     )
-    return _check("margins_agree", value <= allowed, reason, allowed, value)
+    return Finding.of("margins_agree", value <= allowed, reason, allowed, value)
+
+
+def _baseline_metrics(result: Result, findings: list[Finding]) -> dict[str, float | None]:
+    """The margins and costs that a baseline holds a design to."""
+    found, measured, code = result.stability, result.measured, result.code
+    simulated, chip = (measured.delay_margin, measured.chip) if measured else (None, ChipMetrics())
+    broken = code.origin is not None and not all(each.passed for each in findings)
+    exact = [found.delay.least] if found.delay else []
+    return {
+        "delay_margin": least_delay_margin(simulated, exact, broken),
+        "phase_margin": found.margins and found.margins.phase,
+        "gain_margin": found.margins and found.margins.gain,
+        **{name: getattr(chip, name) for name in COSTS},
+        "operations": code.operations and code.operations.total,
+    }

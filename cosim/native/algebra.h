@@ -14,6 +14,7 @@ typedef int64_t quad_bits __attribute__((vector_size(32)));
 /* Macros, since a function cannot take a quad on every processor. */
 #define PICK(mask, a, b) ((quad)(((quad_bits)(a) & (mask)) | ((quad_bits)(b) & ~(mask))))
 #define RAISE(most, x) ((most) = PICK((quad_bits)((most) > (x)), most, x))
+#define LOWER(least, x) ((least) = PICK((quad_bits)((least) < (x)), least, x))
 #define SIZE(x) ((quad)((quad_bits)(x) & INT64_MAX))
 
 INLINE double larger(double a, double b) { return a > b ? a : b; }

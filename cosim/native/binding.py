@@ -1,8 +1,9 @@
-"""The stepping loop's C, compiled for one shape, and the arrays and callbacks that it is given."""
+"""C that is compiled for each shape of problem, and the struct through which Python drives it."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
+from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -13,111 +14,116 @@ from numpy.typing import ArrayLike
 
 from zedloop.engine.models.state_space import AnyArray, Array
 from zedloop.targets.runners.host import load_library
-from zedloop.targets.runners.runner import Runner
+from zedloop.targets.runners.runner import Entry
 
-# No controller returns this status: it says that a Python callback has raised.
-CALLBACK_FAILED = -(2**30)
-_FOLDER = Path(__file__).parent
-_SOURCES = ("loop.c", "loop.h", "algebra.h", "events.h")
-# The plant may be stepped with fused operations; the controller is compiled apart, without. The C
-# is written in vectors already, and the compiler's own would stall on its stores.
+_ALGEBRA = Path(__file__).with_name("algebra.h")
+# Models may be stepped with fused operations; the controller is compiled apart, without them. The
+# C is vectorised by hand, and the compiler's vectorising would only add store-forwarding stalls.
 _FLAGS = ("-ffp-contract=fast", "-fno-tree-vectorize", "-fno-tree-slp-vectorize")
-# Threads that filled the caches together would each declare the types, and these would not mix.
+# Threads that filled the caches together would each declare the types, and cffi would not mix them.
 _LOADING = threading.Lock()
 _TYPES = {"double": np.float64, "int64_t": np.int64, "uint8_t": np.uint8}
 
 
+@dataclass(frozen=True)
+class NativeCode:
+    """NAME.c with NAME.h, which declares the struct zedloop_NAME. It may include algebra.h."""
+
+    folder: Path
+    name: str
+    includes: tuple[str, ...] = ()
+
+
 @cache
-def _ffi() -> Any:
+def _ffi(code: NativeCode) -> Any:
     ffi = cffi.FFI()
-    ffi.cdef((_FOLDER / "loop.h").read_text("utf-8"))
+    ffi.cdef((code.folder / f"{code.name}.h").read_text("utf-8"))
     return ffi
 
 
 @cache
-def _item_type(field: str) -> str:
-    return str(dict(_ffi().typeof("zedloop_loop").fields)[field].type.item.cname)
+def _field_types(code: NativeCode) -> dict[str, Any]:
+    return {name: each.type for name, each in _ffi(code).typeof(f"zedloop_{code.name}").fields}
 
 
 @cache
-def _library(shape: tuple[tuple[str, int], ...]) -> Any:
-    files = {name: (_FOLDER / name).read_text("utf-8") for name in _SOURCES}
+def _library(code: NativeCode, shape: tuple[tuple[str, int], ...]) -> Any:
+    names = (f"{code.name}.c", f"{code.name}.h", *code.includes)
+    paths = (_ALGEBRA, *(code.folder / name for name in names))
+    files = {path.name: path.read_text("utf-8") for path in paths}
     macros = [f"-D{name}={int(value)}" for name, value in shape]
     native = ["-march=native"] if _processor() else []
-    return load_library(_ffi(), files, [*_FLAGS, *native, *macros], _processor())
+    return load_library(_ffi(code), files, [*_FLAGS, *native, *macros], _processor())
 
 
 @cache
 def _processor() -> str:
-    """What an x86 processor can do, where that is known: a cache may be shared between machines."""
+    """An x86 processor's features, which key the build: a cache may be shared between machines."""
     with suppress(OSError), Path("/proc/cpuinfo").open(encoding="utf-8") as lines:
         return next((line for line in lines if line.startswith("flags")), "")
     return ""
 
 
-class NativeLoop:
-    """A zedloop_loop, which keeps alive all that it points to."""
+class Binding:
+    """One instance of a NativeCode's struct, which keeps alive all that it points to.
 
-    def __init__(self, shape: dict[str, int]) -> None:
+    Args:
+        code: The C.
+        shape: The macros that it is compiled with.
+    """
+
+    def __init__(self, code: NativeCode, shape: Mapping[str, int]) -> None:
         with _LOADING:
-            library = _library((*shape.items(), ("CALLBACK_FAILED", CALLBACK_FAILED)))
-        self._run = library.zedloop_loop_run
-        self.fields = _ffi().new("zedloop_loop *")
+            self.library = _library(code, tuple(shape.items()))
+            self._ffi, self._types = _ffi(code), _field_types(code)
+        self.fields = self._ffi.new(f"zedloop_{code.name} *")
+        self.failures: list[BaseException] = []  # what the Python callbacks have raised
         self._kept: dict[str, object] = {}
-        self._failures: list[BaseException] = []
 
     def give(self, name: str, values: ArrayLike) -> AnyArray:
-        """Point a field at a copy of the values, which is returned."""
-        kind = _item_type(name)
-        self._kept[name] = array = np.array(values, dtype=_TYPES[kind], order="C")
-        setattr(self.fields, name, _ffi().cast(f"{kind} *", array.ctypes.data))
+        """Point a field at a copy of the values, and return that copy."""
+        kind = self._types[name]
+        array = np.array(values, dtype=_TYPES.get(kind.item.cname, np.float64), order="C")
+        self._kept[name] = array
+        setattr(self.fields, name, self._ffi.cast(kind, array.ctypes.data))
         return array
 
+    def give_structs(self, name: str, **members: ArrayLike) -> None:
+        """Point a field at an array of structs of doubles, given member by member."""
+        order = [member for member, _ in self._types[name].item.fields]
+        self.give(name, np.column_stack([np.asarray(members[member]) for member in order]))
+
     def forget(self, name: str) -> None:
-        setattr(self.fields, name, _ffi().NULL)
+        setattr(self.fields, name, self._ffi.NULL)
         del self._kept[name]
 
-    def connect(self, runner: Runner, inputs: int, parameters: int, outputs: int) -> None:
-        self._kept["runner"] = runner
-        if (entry := runner.entry()) is not None:
-            self.fields.step = _ffi().cast(_ffi().typeof(self.fields.step), entry.step)
-            self.fields.context = _ffi().cast("void *", entry.context)
-            return
+    def entry(self, function: str) -> Entry:
+        """One of the library's functions, with this struct as its context."""
+        addresses = (getattr(self.library, function), self.fields)
+        return Entry(*(int(self._ffi.cast("uintptr_t", each)) for each in addresses))
 
-        def step(_: object, given: object, point: object, out: object) -> int:
-            _view(out, outputs)[:], status = runner.step(
-                _view(given, inputs), _view(point, parameters)
-            )
-            return status
+    def connect(self, name: str, entry: Entry, owner: object) -> None:
+        """Set a function pointer, and NAME_context beside it, to native code that `owner` holds."""
+        self._kept[name] = owner
+        setattr(self.fields, name, self._ffi.cast(self._types[name], entry.function))
+        setattr(self.fields, f"{name}_context", self._ffi.cast("void *", entry.context))
 
-        self._call_back("step", step, CALLBACK_FAILED)
-
-    def integrate_with(
-        self, advance: Callable[[float, float, Array, Array], Array], inputs: int, outputs: int
-    ) -> None:
-        def integrate(time: float, span: float, u: object, slope: object, y: object) -> int:
-            _view(y, 2 * outputs)[:] = advance(time, span, _view(u, inputs), _view(slope, inputs))
-            return 0
-
-        self._call_back("integrate", integrate, -1)
-
-    def _call_back(self, name: str, function: Callable[..., int], failed: int) -> None:
-        # Held apart from self, so that no cycle keeps a finished run's arrays alive.
-        failures = self._failures
+    def call_back(self, name: str, function: Callable[..., int], failed: int) -> None:
+        """Set a function pointer to a Python function. If that raises, the C gets `failed`."""
+        # The closure must not hold self, or a reference cycle would keep a finished run's arrays.
+        failures = self.failures
 
         def keep(_: object, error: BaseException, __: object) -> None:
             failures.append(error)
 
-        kind = _ffi().typeof(getattr(self.fields, name))
-        self._kept[name] = callback = _ffi().callback(kind, function, error=failed, onerror=keep)
+        callback = self._ffi.callback(self._types[name], function, error=failed, onerror=keep)
+        self._kept[name] = callback
         setattr(self.fields, name, callback)
 
-    def run(self, steps: int) -> bool:
-        """Take these steps, and say whether the loop has stayed finite."""
-        stopped = self._run(self.fields, steps)
-        if self._failures:
-            raise self._failures[0]
-        return not stopped
+
+def view(code: NativeCode, pointer: object, count: int) -> Array:
+    """The doubles that a callback's argument points to."""
+    return np.frombuffer(_ffi(code).buffer(pointer, 8 * count))
 
 
 def columns(*blocks: Array) -> Array:
@@ -127,7 +133,3 @@ def columns(*blocks: Array) -> Array:
     for start, block in zip(starts, blocks, strict=False):
         matrix[:, start : start + len(block)] = block.T
     return matrix
-
-
-def _view(pointer: object, count: int) -> Array:
-    return np.frombuffer(_ffi().buffer(pointer, 8 * count))

@@ -1,21 +1,21 @@
 /* The continuous part of a run with EVENTS, which walks from one event to the next. */
 
-/* A series covers at most this many radians of the fastest mode, and ends at a term this small
- * beside each state. 4^30 / 30! is below it, so the limit on terms loses nothing. */
+/* A Taylor series covers at most SERIES_ANGLE radians of the fastest mode. It ends once its terms
+ * are below SERIES_END relative to each state, which 4^30 / 30! is, so 30 terms always suffice. */
 #define SERIES_ANGLE 4.0
 #define SERIES_END 1e-11
 #define SERIES_TERMS 30
 
 INLINE int64_t sooner(int64_t a, int64_t b) { return a < b ? a : b; }
 
-/* The series of (e^(rate span) - I) z. It gives z anywhere between two ticks, if no event comes. */
+/* The series of (e^(M span) - I) z. It gives z anywhere between two ticks, if no event comes. */
 typedef struct {
     double terms[SERIES_TERMS + 1][Z];
     int count;
     int64_t from, to;
 } expansion;
 
-/* For the frozen rate, and a span within SERIES_ANGLE. */
+/* The series for the frozen equations, over a span within SERIES_ANGLE. */
 static void expand(const zedloop_loop *l, const double *z, double span, expansion *e)
 {
     EACH(i, Z) e->terms[0][i] = z[i];
@@ -30,31 +30,31 @@ static void expand(const zedloop_loop *l, const double *z, double span, expansio
     }
 }
 
-/* The change of z over a share of the span, by Horner's rule. */
-INLINE void sum_up(const expansion *e, double share, double *change)
+/* The change of z over a fraction of the span, by Horner's rule. */
+INLINE void sum_up(const expansion *e, double fraction, double *change)
 {
     for (int i = 0; i < Z; i += 4) {
         quad sum = {0};
-        for (int order = e->count; order > 0; order--) sum = (sum + QUAD(e->terms[order] + i)) * share;
+        for (int order = e->count; order > 0; order--) sum = (sum + QUAD(e->terms[order] + i)) * fraction;
         QUAD(change + i) = sum;
     }
 }
 
-/* The equations at the plant's parameters, which hold until the next sample. */
+/* Freezes the equations at the current parameters, which hold until the next sample. */
 static void freeze(zedloop_loop *l)
 {
     enum { STRIDE = EQUATIONS + PADDED(DELTA) };
     const double *coupling = l->equations + (size_t)STATES * STRIDE;
     double w[STATES * DELTA + 1];
     EACH(j, STATES) EACH(i, DELTA) w[j * DELTA + i] = l->equations[j * STRIDE + EQUATIONS + i];
-    close_delta(w, STATES, coupling + EQUATIONS, STRIDE, DELTA, l->held, l->equation_owner,
-                l->equation_origin);
+    close_delta(w, STATES, coupling + EQUATIONS, STRIDE, DELTA, l->frozen_at, l->delta_parameter,
+                l->delta_origin);
     EACH(j, STATES) {
         double *column = l->frozen + (size_t)j * EQUATIONS;
         multiply(column, coupling, STRIDE, EQUATIONS, w + j * DELTA, DELTA);
         for (int i = 0; i < EQUATIONS; i += 4) QUAD(column + i) += QUAD(l->equations + j * STRIDE + i);
     }
-    /* Stiff equations have a ladder too: (I + E)^2 = I + 2 E + E E. */
+    /* Stiff equations are stepped by a ladder, built by squaring: (I + E)^2 = I + 2 E + E E. */
     for (int64_t bit = l->lowest_rung; bit <= BITS; bit++) EACH(j, STATES) {
         double *rung = l->ladder + bit * STATES * Z, *column = rung + j * Z, unit[Z] = {0};
         if (bit == l->lowest_rung) {
@@ -70,7 +70,7 @@ static void freeze(zedloop_loop *l)
     }
 }
 
-/* Nothing happens before `quiet`, so one series may serve every observation until then. */
+/* Moves z on by `ticks`. No event comes before `quiet`, so one series may serve until then. */
 static void advance(const zedloop_loop *l, double *z, int64_t now, int64_t ticks, int64_t quiet,
                     expansion *e)
 {
@@ -96,21 +96,22 @@ static void advance(const zedloop_loop *l, double *z, int64_t now, int64_t ticks
     }
 }
 
-/* With no ticks, this tells the integrator that its inputs have changed. */
-static int integrate(const zedloop_loop *l, const double *z, int64_t now, int64_t ticks, double *y)
+/* Moves an external plant on. With no ticks, this tells it that its input has jumped. */
+static int move_plant(const zedloop_loop *l, const double *z, int64_t now, int64_t ticks, double *y)
 {
     static const double level[COMMANDS];
     const double tick = l->period / (double)TICKS;
-    return l->integrate((double)now * tick, (double)ticks * tick, z, SLEW ? z + COMMANDS : level, y);
+    const double *slope = SLEW ? z + COMMANDS : level;
+    return l->plant(l->plant_context, (double)now * tick, (double)ticks * tick, z, slope, y);
 }
 
-/* Commands reach the actuator, which jumps to them or sets out towards them. */
+/* Delivers the commands that are due. The actuator jumps to them, or ramps at its rate limit. */
 static void actuate(zedloop_loop *l, double *z, int64_t now)
 {
-    for (; l->arrived <= l->sample && l->arrivals[l->arrived & l->ring] <= now; l->arrived++) {
+    for (; l->arrived <= l->sample && l->arrivals[l->arrived & l->ring_mask] <= now; l->arrived++) {
         EACH(i, COMMANDS) {
-            const double rate = l->actuator[4 * i + 3];
-            const double target = l->commands[(l->arrived & l->ring) * COMMANDS + i];
+            const double rate = l->actuator[i].rate;
+            const double target = l->commands[(l->arrived & l->ring_mask) * COMMANDS + i];
             const double ticks = SLEW ? fabs(target - z[i]) / rate / l->period * (double)TICKS : 0;
             l->target[i] = target;
             l->reached[i] = now + (int64_t)rint(smaller(ticks, 1e18));
@@ -128,42 +129,42 @@ static void actuate(zedloop_loop *l, double *z, int64_t now)
 INLINE int64_t next_event(const zedloop_loop *l)
 {
     int64_t next = l->setting_tick[l->setting];
-    if (l->arrived <= l->sample) next = sooner(next, l->arrivals[l->arrived & l->ring]);
+    if (l->arrived <= l->sample) next = sooner(next, l->arrivals[l->arrived & l->ring_mask]);
     EACH(i, COMMANDS) next = sooner(next, l->reached[i]);
     return next;
 }
 
-static void look(const zedloop_loop *l, const double *z, const double *y, int64_t now, int glance,
-                 double *seen, double *trace)
+static void observe(const zedloop_loop *l, const double *z, const double *y, int64_t now, int point,
+                    statistics *seen, double *trace)
 {
     double row[OBSERVED];
     multiply(row, l->frozen + Z + PADDED(SAMPLED), EQUATIONS, OBSERVED, z, STATES);
-    if (NONLINEAR) EACH(i, OUTPUTS) row[4 * i] += y[i];
-    tally(seen, l->band, row, (double)now / (double)TICKS, glance, trace);
+    if (EXTERNAL_PLANT) EACH(i, OUTPUTS) row[4 * i] += y[i];
+    tally(l, seen, row, (double)now / (double)TICKS, point, trace);
 }
 
-/* One sample period. Peaks can lie at corners, so both sides of every event are looked at. */
-static int walk(zedloop_loop *l, double *z, double *y, double *seen, double *trace)
+/* One sample period. Peaks can lie at corners, so both sides of every event are observed. */
+static int walk(zedloop_loop *l, double *z, double *y, statistics *seen, double *trace)
 {
     const int64_t start = l->sample * TICKS, end = start + TICKS;
-    int glance = 0;
+    int point = 0;
     expansion e;
     e.to = start;
     for (int64_t now = start;;) {
         const int due = next_event(l) <= now;
-        if (l->glances && (due || now == start || now == end)) look(l, z, y, now, -1, seen, 0);
+        if (l->points && (due || now == start || now == end)) observe(l, z, y, now, -1, seen, 0);
         if (due) {
             if (now < end) apply_settings(l, z, now);
             actuate(l, z, now);
-            /* The integrator would take up signals that belong to the next sample. */
-            if (NONLINEAR && now == end) return 0;
-            if (NONLINEAR && integrate(l, z, now, 0, y)) return -1;
-            if (l->glances) look(l, z, y, now, -1, seen, 0);
+            /* An external plant must not yet see the signals of the next sample. */
+            if (EXTERNAL_PLANT && now == end) return 0;
+            if (EXTERNAL_PLANT && move_plant(l, z, now, 0, y)) return -1;
+            if (l->points) observe(l, z, y, now, -1, seen, 0);
         }
         if (now == end) return 0;
-        if (start + l->glance_ticks[glance] == now) look(l, z, y, now, glance++, seen, trace);
-        const int64_t next = sooner(next_event(l), start + l->glance_ticks[glance]);
-        if (NONLINEAR && integrate(l, z, now, next - now, y)) return -1;
+        if (start + l->point_ticks[point] == now) observe(l, z, y, now, point++, seen, trace);
+        const int64_t next = sooner(next_event(l), start + l->point_ticks[point]);
+        if (EXTERNAL_PLANT && move_plant(l, z, now, next - now, y)) return -1;
         advance(l, z, now, next - now, sooner(next_event(l), end), &e);
         now = next;
     }

@@ -1,36 +1,57 @@
 /* Shared by loop.c and, through cffi, by the Python that fills it in. */
+
+/* A quantiser with saturation. A step of 0 is no quantisation. Only actuators have a rate limit. */
 typedef struct {
-    /* The controller, and the integrator of a nonlinear plant. Either can report a failure. */
-    int (*step)(void *context, const double *in, const double *p, double *out);
-    void *context;
-    int (*integrate)(double time, double span, const double *u, const double *slope, double *y);
+    double step, low, high, rate;
+} converter;
+
+/* A scheduling parameter is offset + gain * (a sampled signal, or its absolute value). */
+typedef struct {
+    double source, gain, offset, absolute;
+    double low, high; /* its range */
+} schedule_rule;
+
+typedef struct {
+    /* The loop knows the controller only by this call, which returns its status. */
+    int (*controller)(void *context, const double *in, const double *p, double *out);
+    void *controller_context;
+
+    /* If set, this is shown each step that the controller took, with p clamped to its range. */
+    void (*monitor)(void *context, const double *in, const double *p, const double *out);
+    void *monitor_context;
+
+    /* With EXTERNAL_PLANT: moves the plant on by `span` under the input u + slope t, and gives its
+     * outputs and then their filtered values. A span of 0 says that the input has jumped. */
+    int (*plant)(void *context, double time, double span, const double *u, const double *slope,
+                 double *y);
+    void *plant_context;
 
     int64_t sample;
     double period;
-    double *z;
+    double *z; /* the state of everything linear and continuous */
 
-    /* The equations over z: its rate, what is sampled and what is observed. Those that depend on
-     * parameters are frozen afresh whenever these move. */
+    /* The equations over z: its derivative, what is sampled and what is observed. Those that depend
+     * on parameters are frozen again whenever the parameters move. */
     double *frozen;
     const double *equations;
-    const int64_t *equation_owner;
-    const double *equation_origin;
-    double *held;   /* the parameters of the frozen equations */
-    double fastest; /* rad/s, over all parameters */
+    const int64_t *delta_parameter; /* for each channel of Delta */
+    const double *delta_origin;
+    double *frozen_at; /* the parameters of the frozen equations */
+    double fastest;    /* the fastest mode in rad/s, over all parameters */
 
     /* Without events: matrices over z and the arriving command. */
-    const double *whole;  /* the next z */
-    const double *fours;  /* for each four glances and each output: y, the target, the analog y */
-    const double *single; /* for each other observation, what is observed */
-    const double *moments; /* of all these, as shares of the sample */
-    int64_t glances, singles;
+    const double *transition; /* to the next z */
+    const double *fours;   /* for each four intersample points and each output: y, target, analog */
+    const double *single;  /* the same for each other point and each corner, one at a time */
+    const double *moments; /* the times of all these, as fractions of the sample */
+    int64_t points, singles;
 
-    /* With events: the change of z for each bit of a span in ticks, from the lowest rung up. */
+    /* With events: the change of z over each power of two ticks, from the lowest rung up. */
     double *ladder;
     int64_t lowest_rung;
-    const int64_t *glance_ticks; /* within a sample, and last its end */
+    const int64_t *point_ticks; /* of the intersample points, and last of the sample's end */
 
-    /* Overwrites of z, in order of time, ending with one that never comes. */
+    /* Values to write into z, in order of time. The last one never comes. */
     const int64_t *setting_tick;
     const int64_t *setting_index;
     const double *setting_value;
@@ -39,34 +60,23 @@ typedef struct {
     /* Commands on their way to the plant, in a ring whose size is a power of two. */
     double *commands;
     int64_t *arrivals;
-    int64_t ring, late_samples, late_ticks, arrived;
-    double *target;
-    int64_t *reached;
+    int64_t ring_mask, late_samples, late_ticks, arrived;
+    double *target;   /* that a rate-limited actuator moves towards */
+    int64_t *reached; /* the tick at which it gets there */
 
-    const double *wiring;   /* (measurement and reference, controller input) */
-    const double *raw;      /* each controller input's step, in fixed point */
-    const double *schedule; /* for each parameter: source, gain, offset, absolute, low, high */
-    double *point;
-    const double *sensor;   /* for each measurement: resolution, low, high */
-    const double *actuator; /* for each command: resolution, low, high, rate */
-    const double *trim;     /* added to each command, then to each reference */
-    const double *noise;    /* these three have a row for each sample of this call */
+    const double *wiring; /* from the measurements and references to the controller's inputs */
+    const double *input_step; /* in fixed point, the real value of one count of each input */
+    const schedule_rule *schedule;
+    const converter *sensor, *actuator;
+    const double *trim;  /* added to each command, then to each reference */
+    const double *noise; /* these three have a row for each sample of this call */
     const int64_t *jitter;
     const uint8_t *dropped;
+    const double *band_low, *band_high; /* the settling band of each output */
 
-    /* The float64 model, which is given the controller's inputs. */
-    const double *model;
-    const int64_t *model_owner;
-    const double *model_origin;
-    const double *model_gains;  /* (the excess and the code's deviation, the state) */
-    const double *model_steady; /* (state and input, the output without transients) */
-    const double *limits;
-    double *model_state, *model_line;
-    int64_t model_head, comparing;
-
-    /* Results: a row for each statistic, a column for each channel. */
-    const double *band; /* low, then high */
-    double *seen, *commanded, *given;
+    /* Results. The arrays are the fields of Statistics in statistics.py. */
+    double *highest, *lowest, *peak_error, *analog_distance, *last_outside, *squared_error;
+    double *highest_command, *lowest_command, *command_sum, *command_squares, *peak_input;
     int64_t faults, clamped;
     double *trace;
 } zedloop_loop;

@@ -7,21 +7,22 @@ state, which the loop overwrites when it changes.
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from zedloop.cosim.rig import Model, Rig
 from zedloop.cosim.scenario import Scenario, Signal
+from zedloop.engine.loop import Loop
 from zedloop.engine.models.pade import pade
-from zedloop.engine.models.scheduled.lfr import LFR
-from zedloop.engine.models.state_space import AnyArray, Array, StateSpace, diagonal
+from zedloop.engine.models.scheduled.lfr import Model, as_lfr
+from zedloop.engine.models.state_space import AnyArray, Array, diagonal
 
 # The analog loop's delay is a Pade model of at most this order; the sampled loop's is exact.
 PADE_ORDER = 12
 
 
 @dataclass(frozen=True, eq=False)
-class Scheduled:
+class ScheduledMatrix:
     """A matrix [M0 Mw; Z0 Zw] whose last rows and columns close through w = Delta z."""
 
     matrix: Array
@@ -35,6 +36,14 @@ class Scheduled:
         return np.asarray(M[:rows, :columns] + M[:rows, columns:] * delta @ z)
 
 
+class Settings(NamedTuple):
+    """At each of `times`, in order, the loop overwrites one state of z with a value."""
+
+    times: Array
+    states: Array
+    values: Array
+
+
 @dataclass(frozen=True, eq=False)
 class System:
     """The rows of `equations` are, over z:
@@ -43,25 +52,16 @@ class System:
     (output, its target, the analog loop's output).
     """
 
-    equations: Scheduled
-    start: Array
-    settings: Array  # rows of (time, index in z, value), in order of time
-    compared: bool  # there is an analog loop
+    equations: ScheduledMatrix
+    states: int
+    settings: Settings
+    has_analog: bool
     plant: slice  # where the plant's states are in z
-    own: int  # the states ahead of the analog loop's
-
-
-def lfr_parts(model: Model) -> tuple[tuple[Array, ...], AnyArray, Array]:
-    """A, B1, B2, C1, D11, D12, C2, D21, D22; and each channel's parameter and origin."""
-    if isinstance(model, LFR):
-        return model.matrices, model.owner, model.origin[model.owner]
-    A, B, C, D = model.A, model.B, model.C, model.D
-    parts = (A, A[:, :0], B, A[:0], A[:0, :0], B[:0], C, C[:, :0], D)
-    return parts, np.zeros(0, dtype=int), np.zeros(0)
+    analog_start: int  # where the analog loop's states start
 
 
 class _Builder:
-    """Signals are rows over all variables, which are numbered as they are made."""
+    """Collects linear equations. A signal is a row of weights over all the variables."""
 
     def __init__(self, capacity: int) -> None:
         self.capacity, self.count = capacity, 0
@@ -75,19 +75,21 @@ class _Builder:
         return np.zeros((count, self.capacity))
 
     def new(self, kind: str, count: int) -> tuple[Array, Array]:
-        """Variables, and the rows that define them, to be filled in."""
+        """New variables, and the rows that define them, for the caller to fill in."""
         self.columns[kind] += range(self.count, self.count + count)
         self.rows[kind].append(self.zero(count))
         self.count += count
         return np.eye(count, self.capacity, self.count - count), self.rows[kind][-1]
 
     def block(self, model: Model, given: Array, start: Array | None = None) -> Array:
-        (A, B1, B2, C1, D11, D12, C2, D21, D22), owner, origin = lfr_parts(model)
+        """Add a model, from the state `start`, with the input `given`. Returns its output."""
+        lfr = as_lfr(model)
+        (A, B1, B2, C1, D11, D12, C2, D21, D22), owner = lfr.matrices, lfr.owner
         for i, value in enumerate([] if start is None else start):
             self.set(np.zeros(1), i, np.array([value]))
         (x, derivative), (w, z) = self.new("state", len(A)), self.new("delta", len(owner))
         self.owner += owner.tolist()
-        self.origin += origin.tolist()
+        self.origin += lfr.origin[owner].tolist()
         derivative[:] = A @ x + B1 @ w + B2 @ given
         z[:] = C1 @ x + D11 @ w + D12 @ given
         return np.asarray(C2 @ x + D21 @ w + D22 @ given)
@@ -98,6 +100,7 @@ class _Builder:
         self.settings.append(np.column_stack([times, index, values]))
 
     def generators(self, signals: tuple[Signal, ...], channels: int) -> Array:
+        """Add the states that generate these signals, and return the signals."""
         rows = self.zero(channels)
         for row, signal in zip(rows, signals, strict=False):
             if signal.times.size:
@@ -116,7 +119,7 @@ class _Builder:
                 row += x[0]
         return rows
 
-    def finish(self, watched: list[Array]) -> Scheduled:
+    def finish(self, watched: list[Array]) -> ScheduledMatrix:
         """The equations, with the algebraic variables solved for."""
         M = np.vstack([*self.rows["state"], *watched, *self.rows["delta"]])
         kept, solved = self.columns["state"] + self.columns["delta"], self.columns["algebraic"]
@@ -126,57 +129,62 @@ class _Builder:
             matrix += M[:, solved] @ np.linalg.solve(
                 np.eye(len(loop)) - loop[:, solved], loop[:, kept]
             )
-        return Scheduled(matrix, np.array(self.owner, dtype=int), np.array(self.origin))
+        return ScheduledMatrix(matrix, np.array(self.owner, dtype=int), np.array(self.origin))
 
 
-def assemble(rig: Rig, scenario: Scenario) -> System:
-    plant, analog, wiring = rig.plant, rig.analog, rig.wiring
-    m, p = rig.interface.outputs, wiring.measurement.shape[1]
-    references = wiring.reference.shape[1]
-    models = [each for each in (plant, plant, analog, rig.antialias) if each is not None]
-    capacity = sum(each.states + len(lfr_parts(each)[1]) for each in models)
-    capacity += 4 * (2 * references + m + p + len(rig.ranges)) + (PADE_ORDER + 3) * m
+def assemble(loop: Loop, scenario: Scenario) -> System:
+    """The continuous part of a loop, with generators for the scenario's signals."""
+    sensors, plant = loop.sensors, loop.plant
+    analog = loop.diagram.analog if scenario.with_analog else None
+    m, p, references = loop.commands, sensors.measurements, sensors.references
+    linear = loop.linear_plant
+    models = [each for each in (linear, linear, analog, sensors.antialias) if each is not None]
+    capacity = sum(each.states + as_lfr(each).size for each in models)
+    capacity += 4 * (2 * references + m + p + len(loop.ranges)) + (PADE_ORDER + 3) * m
     build = _Builder(capacity)
 
-    # The loop finds the actuator at the head of z.
+    # The stepping loop expects the actuator's position, and then its slope, at the start of z.
     u, moves = build.new("state", m)
-    if rig.effects.actuator_rate is not None:
+    if loop.actuators.rate is not None:
         moves[:] = build.new("state", m)[0]
     r = build.generators(scenario.reference, references)
     before = build.generators(scenario.input_disturbance, m)
     after = build.generators(scenario.output_disturbance, p)
     own = tuple(each if isinstance(each, Signal) else Signal() for each in scenario.parameters)
-    parameters = build.generators(own, len(rig.ranges))
+    parameters = build.generators(own, len(loop.ranges))
 
     ideal, start = build.zero(p), scenario.initial_state
-    lateness = rig.delay + (analog.delay if isinstance(analog, StateSpace) else 0.0)
-    first = mine = len(build.columns["state"])
+    delay = (plant.delay if plant else 0.0) + (analog.delay if analog else 0.0)
+    first = analog_start = last = len(build.columns["state"])
     if plant is None:
         if analog is not None:
-            late = tuple(signal.delayed(lateness) for signal in scenario.reference)
-            ideal = build.block(analog, build.generators(late, references) if lateness else r)
+            late = tuple(signal.delayed(delay) for signal in scenario.reference)
+            ideal = build.block(analog, build.generators(late, references) if delay else r)
         watched = [build.zero(p), r, parameters, u, ideal, ideal]
     else:
-        if rig.nonlinear is None:
-            y = build.block(plant, u + before, start) + after
-            sensed = y if rig.antialias is None else build.block(rig.antialias, y)
-        else:  # the loop adds what the integrator says
+        if plant.nonlinear is None:
+            y, last = (
+                build.block(plant.model, u + before, start) + after,
+                first + plant.model.states,
+            )
+            sensed = y if sensors.antialias is None else build.block(sensors.antialias, y)
+        else:  # the stepping loop adds the outputs of the external plant
             y = sensed = build.zero(p)
-        mine = len(build.columns["state"])
+        analog_start = len(build.columns["state"])
         if analog is not None:
             command, definition = build.new("algebraic", m)
-            if lateness:
-                order = min(math.ceil(2 * math.pi * lateness / rig.sample_time) + 1, PADE_ORDER)
-                command = build.block(diagonal(pade(lateness, order), m), command)
-            ideal = build.block(plant, command + before, start) + after
-            definition[:] = build.block(analog, wiring.reference @ r + wiring.measurement @ ideal)
+            if delay:
+                order = min(math.ceil(2 * math.pi * delay / loop.sample_time) + 1, PADE_ORDER)
+                command = build.block(diagonal(pade(delay, order), m), command)
+            ideal = build.block(plant.model, command + before, start) + after
+            definition[:] = build.block(analog, sensors.reference @ r + sensors.measurement @ ideal)
         watched = [sensed, r, parameters, y, r, ideal]
     settings = np.vstack(build.settings)
     return System(
         build.finish(watched),
-        np.zeros(len(build.columns["state"])),
-        settings[np.argsort(settings[:, 0], kind="stable")],
+        len(build.columns["state"]),
+        Settings(*settings[np.argsort(settings[:, 0], kind="stable")].T),
         analog is not None,
-        slice(first, first + (plant.states if plant and not rig.nonlinear else 0)),
-        mine,
+        slice(first, last),
+        analog_start,
     )

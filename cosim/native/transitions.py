@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from zedloop.cosim.native.system import Scheduled, System
+from zedloop.cosim.native.system import ScheduledMatrix, System
 from zedloop.engine.models.hold import flow
 from zedloop.engine.models.scheduled.box import Ranges, ends, grid
 from zedloop.engine.models.state_space import Array
@@ -16,13 +16,13 @@ TICKS = 1 << BITS
 
 
 def change(system: System, span: float) -> Array:
-    """e^(M span) - I, with the zeros that rounding must not fill."""
-    rate = system.equations.matrix[: len(system.start)]
+    """e^(M span) - I, with its structural zeros kept exact."""
+    M = system.equations.matrix[: system.states]
     if span <= 0:
-        return np.zeros_like(rate)
-    # A constant state stays exactly so, and the analog loop never reaches the sampled one.
-    result = np.asarray(flow(rate, rate[:, :0], span)[0] * np.any(rate, axis=1, keepdims=True))
-    result[: system.own, system.own :] = 0.0
+        return np.zeros_like(M)
+    # A constant state stays exactly so, and the analog loop never affects the sampled one.
+    result = np.asarray(flow(M, M[:, :0], span)[0] * np.any(M, axis=1, keepdims=True))
+    result[: system.analog_start, system.analog_start :] = 0.0
     return result
 
 
@@ -37,14 +37,15 @@ def ladder(system: System, sample_time: float) -> list[Array]:
 def through_sample(
     system: System, commands: int, sample_time: float, moments: list[float], arrival: float
 ) -> list[Array]:
-    """z over (z at the sample, the arriving command). Times are shares of the sample.
+    """Matrices from (z at the sample, the arriving command) to z at later times in that sample.
 
-    The maps are: to each of the moments, to just before and just after the arrival, to the end.
+    Those times are each of `moments`, just before and just after `arrival`, and the sample's end.
+    They are given as fractions of the sample.
     """
-    n, changes = len(system.start), dict[float, Array]()
+    n, changes = system.states, dict[float, Array]()
     stops = [*moments, arrival, arrival, 1.0]
     arriving = len(moments) + 1
-    # Of stops at one time, the one before the arrival comes first, and then the arrival.
+    # Among stops at the same time, the one just before the arrival comes first, then the arrival.
     order = sorted(range(len(stops)), key=lambda i: (stops[i], i != arriving - 1, i != arriving))
     now, maps = np.eye(n, n + commands), {}
     for (before, _), (time, i) in itertools.pairwise([(0.0, 0), *((stops[i], i) for i in order)]):
@@ -57,16 +58,17 @@ def through_sample(
     return [maps[i] for i in range(len(stops))]
 
 
-def fastest_mode(equations: Scheduled, states: int, ranges: Ranges) -> float:
-    """A bound in rad/s over the parameters, with room for those between the points tried."""
+def fastest_mode(equations: ScheduledMatrix, states: int, ranges: Ranges) -> float:
+    """A bound on the fastest mode in rad/s: twice the largest found on a grid of the parameters."""
     points = grid(*ends(ranges), min(9 ** len(ranges), 200))
     rates = np.array([equations.at(point)[:states] for point in points])
     return 2 * float(np.abs(np.linalg.eigvals(rates)).max()) + 1e-300
 
 
 def lowest_rung(angle: float, states: int) -> int:
-    """Where the ladder of scheduled equations starts, if they turn by this angle in a sample.
+    """The first rung of the ladder, for scheduled equations whose fastest mode turns by `angle`.
 
-    A series on z costs in proportion to the angle, and a ladder to the states times its logarithm.
+    A Taylor series costs in proportion to that angle per sample, and a ladder in proportion to the
+    states times its logarithm. Where the series is cheaper, the result is past the last rung.
     """
     return BITS + 1 if angle < 8 * states else max(BITS - math.ceil(math.log2(angle)), 0)

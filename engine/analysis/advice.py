@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from zedloop.engine.fitting.fidelity import Model, nyquist
+from zedloop.engine.fitting.fidelity import TimeInvariant, nyquist
 from zedloop.engine.fitting.lasting import UNDAMPED
 from zedloop.engine.linalg.modes import split_integrators
 from zedloop.engine.models.irrational import hertz
@@ -76,8 +76,8 @@ class Advice:
 
 
 def advise(
-    controller: Model | None,
-    plant: Model | None,
+    controller: TimeInvariant | None,
+    plant: TimeInvariant | None,
     h: float,
     bandwidth: float | None = None,
     method: str | None = None,

@@ -2,18 +2,17 @@
 
 import math
 import warnings
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 from scipy import linalg
 
 from zedloop.engine.errors import DesignError
+from zedloop.engine.models.bilinear import bilinear
 from zedloop.engine.models.hold import delayed_inputs, flow, split_delay
 from zedloop.engine.models.state_space import (
     ComplexArray,
     StateSpace,
-    balanced,
     diagonal,
     entry,
     series,
@@ -117,7 +116,7 @@ def gbt(model: StateSpace, h: float, alpha: float = 0.5) -> StateSpace:
             "Give a value from 0 (forward Euler) to 1 (backward Euler).",
             "discretize.alpha",
         )
-    return delayed(_bilinear(model, h, h, alpha), model.delay)
+    return delayed(bilinear(model, h, h, alpha), model.delay)
 
 
 def tustin(model: StateSpace, h: float, prewarp: float = 0.0) -> StateSpace:
@@ -129,7 +128,7 @@ def tustin(model: StateSpace, h: float, prewarp: float = 0.0) -> StateSpace:
             "discretize.prewarp",
         )
     step = 2 * math.tan(prewarp * h / 2) / prewarp if prewarp else h
-    return delayed(_bilinear(model, h, step, 0.5), model.delay)
+    return delayed(bilinear(model, h, step, 0.5), model.delay)
 
 
 def forward_euler(model: StateSpace, h: float) -> StateSpace:
@@ -138,23 +137,6 @@ def forward_euler(model: StateSpace, h: float) -> StateSpace:
 
 def backward_euler(model: StateSpace, h: float) -> StateSpace:
     return gbt(model, h, 1.0)
-
-
-def _bilinear(model: StateSpace, h: float, step: float, alpha: float) -> StateSpace:
-    if np.any(np.abs(1 - alpha * step * model.poles()) < 1e-12):
-        raise DesignError(
-            f"this method sends the pole at s = {1 / (alpha * step):g} to infinity",
-            "Change the sample time or the method.",
-            "discretize.method",
-        )
-    model = balanced(model)
-    eye = np.eye(model.states)
-    implicit = eye - alpha * step * model.A
-    change, B = np.linalg.solve(implicit, step * model.A), np.linalg.solve(implicit, step * model.B)
-    C = np.linalg.solve(implicit.T, model.C.T).T
-    return StateSpace(
-        eye + change, np.asarray(B, float), np.asarray(C, float), model.D + alpha * model.C @ B, h
-    )
 
 
 def delayed(model: StateSpace, delay: float) -> StateSpace:
@@ -179,15 +161,3 @@ def _thiran(samples: float, order: int) -> list[float]:
         * math.prod((excess + i) / (excess + k + i) for i in range(order + 1) if k)
         for k in range(order + 1)
     ]
-
-
-CLASSICAL: dict[str, Callable[..., StateSpace]] = {
-    "zoh": zoh,
-    "foh": foh,
-    "impulse": impulse,
-    "matched": matched,
-    "tustin": tustin,
-    "forward-euler": forward_euler,
-    "backward-euler": backward_euler,
-    "gbt": gbt,
-}

@@ -20,7 +20,7 @@ from zedloop.engine.models.frequency import Response, continuous_poles, frequenc
 from zedloop.engine.models.irrational import FrequencyModel
 from zedloop.engine.models.state_space import AnyArray, Array, ComplexArray, StateSpace
 
-Model = StateSpace | FrequencyModel
+TimeInvariant = StateSpace | FrequencyModel
 
 # The share of Nyquist over which a pole on the axis fades the weight: loops cross over above it.
 FADE = 0.01
@@ -32,7 +32,7 @@ FAINT = 1e-3
 MOST_POINTS = 4000
 
 
-def discretization_error(model: Model, discrete: StateSpace) -> float:
+def discretization_error(model: TimeInvariant, discrete: StateSpace) -> float:
     """The error in percent, from 0 up to and including Nyquist."""
     if discrete.sample_time is None or discrete.D.shape != (model.outputs, model.inputs):
         raise DesignError(
@@ -42,7 +42,7 @@ def discretization_error(model: Model, discrete: StateSpace) -> float:
     return 100 * Band(model, nyquist(discrete.sample_time)).error(discrete)
 
 
-def error_floor(model: Model, h: float) -> float:
+def error_floor(model: TimeInvariant, h: float) -> float:
     """The error in percent that no sampled model beats, since every one is real at Nyquist."""
     return 100 * Band(model, nyquist(h)).floor
 
@@ -73,7 +73,7 @@ def gains(values: AnyArray) -> Array:
 class Band:
     """A continuous model from 0 to `top` rad/s: frequencies that trace it, its weight and peak."""
 
-    def __init__(self, model: Model, top: float) -> None:
+    def __init__(self, model: TimeInvariant, top: float) -> None:
         self.model, self.top = model, top
         self.measured = isinstance(model, FrequencyModel) and model.frequencies is not None
         self.undamped = np.zeros(0)

@@ -1,4 +1,4 @@
-"""A rational plant that stands in for one with no state space, and how far to trust it."""
+"""A rational approximation of a plant that has no state space, and its fit error."""
 
 import math
 from dataclasses import dataclass, replace
@@ -12,34 +12,34 @@ from zedloop.engine.models.pade import rational
 from zedloop.engine.models.state_space import Array, ComplexArray, StateSpace
 from zedloop.engine.models.zpk import from_entries
 
-# Resonances beyond Nyquist alias into the loop, so the stand-in reaches this many times as far.
+# Resonances beyond Nyquist alias into the loop, so the fit covers this multiple of Nyquist.
 BAND = 3
-# A Pade model holds its phase to about order / delay rad/s. Each takes at most so many states,
-# and all of them together the second.
+# A Pade model has the right phase up to about order / delay rad/s. These limit the states of one
+# such model, and of all of them together.
 MOST_PADE_ORDER, MOST_PADE_STATES = 24, 160
 
 
 @dataclass(frozen=True, eq=False)
-class Misfit:
-    """At each frequency: the true plant's response, and its difference from the stand-in's."""
+class FitError:
+    """At each frequency: the true plant's response, and the approximation's error."""
 
     omega: Array
     response: ComplexArray
     difference: ComplexArray
 
     @property
-    def error(self) -> float:
-        """The largest difference, over the gain there or 1% of the peak if that is more."""
+    def relative(self) -> float:
+        """The largest error, relative to the gain there or to 1% of the peak if that is more."""
         sizes = gains(self.response)
         return float((gains(self.difference) / np.maximum(sizes, sizes.max() / 100)).max())
 
-    def scaled(self, gain: float) -> "Misfit":
-        return Misfit(self.omega, gain * self.response, gain * self.difference)
+    def scaled(self, gain: float) -> "FitError":
+        return FitError(self.omega, gain * self.response, gain * self.difference)
 
     def in_loop(self, controller: StateSpace, antialias: StateSpace | None) -> float:
-        """The most that the loop gain is off: relatively where it is above 1, and else absolutely.
+        """The largest loop-gain error: relative where the gain is above 1, and absolute elsewhere.
 
-        That is what margins feel, whatever the fit does where the loop has rolled off.
+        Margins depend on this alone, however poor the fit is where the loop has rolled off.
         """
         K = Response(controller)(self.omega) * hold(self.omega, controller.sample_time or math.nan)
         K = K if antialias is None else K @ Response(antialias)(self.omega)
@@ -48,10 +48,16 @@ class Misfit:
         return float((gains(K @ self.difference) / np.maximum(weakest, 1)).max())
 
 
-def stand_in(
+def fit_plant(
     model: FrequencyModel, h: float, entries: list[list[StateSpace]] | None
-) -> tuple[StateSpace, Misfit]:
-    """`entries` are the model's paths, if each is rational but for a delay of its own."""
+) -> tuple[StateSpace, FitError]:
+    """A rational model of the plant, and its error.
+
+    Args:
+        model: The plant's frequency response.
+        h: The sample time, which sets the band of the fit.
+        entries: The plant path by path, if each is rational except for a delay of its own.
+    """
     from zedloop.engine.fitting.continuous import fit_continuous
 
     top = BAND * math.pi / h
@@ -65,7 +71,7 @@ def stand_in(
         grid = frequency_grid(poles, sizes.min(initial=top) / 100, top, per_decade=200)
         omega = np.union1d(grid, np.linspace(0, top, 2000)[1:])
     response = model(omega)
-    return fitted, Misfit(omega, response, response - Response(fitted)(omega))
+    return fitted, FitError(omega, response, response - Response(fitted)(omega))
 
 
 def _by_paths(entries: list[list[StateSpace]], top: float) -> StateSpace:

@@ -1,9 +1,9 @@
 """Models known only by their frequency response: delays, measurements, any function of s."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -59,6 +59,17 @@ class FrequencyModel:
     delay: float = 0.0
     frequencies: Array | None = None
     proven_stable: bool = False
+
+    @property
+    def sample_time(self) -> None:
+        """None: the response is always that of a continuous model."""
+
+    @property
+    def ranges(self) -> Mapping[str, tuple[float, float]]:
+        return {}
+
+    def freeze(self, point: object) -> Self:
+        return self
 
     def __call__(self, omega: ArrayLike) -> ComplexArray:
         """The response at frequencies in rad/s."""

@@ -1,7 +1,8 @@
 """The linear time-invariant model, and the ways to connect models."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -54,6 +55,14 @@ class StateSpace:
     def rate(self) -> Array:
         """A, or A - I when sampled, in which poles near z = 1 keep their digits."""
         return self.A if self.sample_time is None else self.A - np.eye(self.states)
+
+    @property
+    def ranges(self) -> Mapping[str, tuple[float, float]]:
+        """Empty: a time-invariant model is a scheduled one with no parameters."""
+        return {}
+
+    def freeze(self, point: object) -> Self:
+        return self
 
     def poles(self) -> ComplexArray:
         shift = 0.0 if self.sample_time is None else 1.0

@@ -7,7 +7,7 @@ from zedloop.cli import common
 from zedloop.engine.errors import DesignError, ZedloopError
 
 if TYPE_CHECKING:
-    from zedloop.reports.entries import Entry
+    from zedloop.reports.entries import DesignEntry
 
 
 def _file(text: str) -> Any:
@@ -49,14 +49,14 @@ def check(
     zedloop check speed.toml --set code.target=cortex-m4f --json
     zedloop check control/*.toml --source src --junit results.xml --html report.html
     """
-    from zedloop.checking import Job
-    from zedloop.reports.entries import Entry
-    from zedloop.reports.files import Pages
-    from zedloop.trial import Port
+    from zedloop.api.check import CheckRequest
+    from zedloop.reports.entries import DesignEntry
+    from zedloop.reports.files import ReportFiles
+    from zedloop.verify.on_chip import Port
 
-    pages, board = Pages(junit, markdown, html, csv), Port(port, baud) if port else None
-    job = Job(output, source, baseline, allowance or (), board, pages.traced, force)
-    entries, owners = list[Entry](), dict[str, Path]()
+    files, board = ReportFiles(junit, markdown, html, csv), Port(port, baud) if port else None
+    request = CheckRequest(output, source, baseline, allowance or (), board, files.traced, force)
+    entries, owners = list[DesignEntry](), dict[str, Path]()
     with common.progress_bars() as progress:
         for path in designs:
             try:
@@ -64,11 +64,11 @@ def check(
                 if output and (first := owners.setdefault(design.name, path)) != path:
                     cause = f"its C would overwrite that of {first}"
                     raise DesignError(cause, "Rename one.", "name", str(path))
-                entries.append(Entry(str(path), job.run(design, progress)))
+                entries.append(DesignEntry(str(path), request.run(design, progress)))
             except ZedloopError as error:
-                entries.append(Entry(str(path), error))
+                entries.append(DesignEntry(str(path), error))
     try:
-        written = pages.write(entries, force)
+        written = files.write(entries, force)
     finally:
         _show(entries, as_json)
     if written and not as_json:
@@ -76,14 +76,15 @@ def check(
     raise typer.Exit(max(entry.status for entry in entries))
 
 
-def _show(entries: "list[Entry]", as_json: bool) -> None:
-    from zedloop.reports.terminal import console, show_report, table
+def _show(entries: "list[DesignEntry]", as_json: bool) -> None:
+    from zedloop.reports.base import show
+    from zedloop.reports.terminal import console, table
 
     for entry in entries:
         if entry.report is None:
             typer.echo(f"error: {entry.result}", err=True)
         elif not as_json:
-            show_report(console(), entry.report)
+            show(entry.report)
             typer.echo(nl=len(entries) > 1)
     if len(entries) == 1:
         if as_json and entries[0].report is not None:

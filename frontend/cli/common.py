@@ -1,18 +1,16 @@
-"""The options and habits that the commands share. Heavy imports wait until a command runs."""
+"""The options and steps that the commands share. Heavy imports wait until a command runs."""
 
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, NoReturn
+from typing import TYPE_CHECKING, Annotated, NoReturn
 
 import typer
 
 if TYPE_CHECKING:
-    from rich.console import Console
-
     from zedloop.design.design import Design
-    from zedloop.reports.report import Result
+    from zedloop.reports.base import BaseReport
 
 DesignFile = Annotated[Path, typer.Argument(metavar="DESIGN", help="A design file.")]
 Json = Annotated[bool, typer.Option("--json", help="Print the report as JSON, and nothing else.")]
@@ -54,11 +52,11 @@ def progress_bars() -> Iterator[Callable[[str, float], None]]:
             bars.stop()
 
 
-def finish(result: "Result", show: Callable[["Console", Any], None], as_json: bool) -> NoReturn:
-    from zedloop.reports.terminal import console
+def finish(report: "BaseReport", as_json: bool) -> NoReturn:
+    from zedloop.reports.base import show
 
     if as_json:
-        typer.echo(result.to_json())
+        typer.echo(report.to_json())
     else:
-        show(console(), result)
-    raise typer.Exit(1 if result.passed is False else 0)
+        show(report)
+    raise typer.Exit(1 if report.passed is False else 0)

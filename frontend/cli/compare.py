@@ -3,6 +3,7 @@ from typing import Annotated
 
 import typer
 
+import zedloop
 from zedloop.cli import common
 
 
@@ -31,12 +32,9 @@ def compare(
     zedloop compare speed.toml --slowest
     zedloop compare speed.toml --sample-times 20ms,50ms,0.1,0.3 --plot methods.png
     """
-    from zedloop import comparing
-    from zedloop.reports.comparison import show_comparison
-
     periods = [each for listed in sample_times or () for each in listed.split(",")]
     with common.progress_bars() as progress:
-        result = comparing.compare(
+        result = zedloop.compare(
             common.read_design(design, settings),
             periods,
             slowest=slowest,
@@ -44,4 +42,4 @@ def compare(
             force=force,
             progress=progress,
         )
-    common.finish(result, show_comparison, as_json)
+    common.finish(result, as_json)

@@ -3,6 +3,7 @@ from typing import Annotated
 
 import typer
 
+import zedloop
 from zedloop.cli import common
 
 
@@ -20,7 +21,5 @@ def export(
     zedloop export speed.toml -o speed.mat
     zedloop export speed.toml -o speed.json --set discretize.method=zoh
     """
-    from zedloop.formats import exported as exporting
-
-    path = exporting.export(common.read_design(design, settings), output, force=force)
+    path = zedloop.export(common.read_design(design, settings), output, force=force)
     typer.echo(f"Wrote {path}")

@@ -3,6 +3,7 @@ from typing import Annotated
 
 import typer
 
+import zedloop
 from zedloop.cli import common
 
 
@@ -36,11 +37,8 @@ def generate(
     zedloop generate speed.toml -o lib/speed --package cmake --self-test
     zedloop generate speed.toml -o src --check
     """
-    from zedloop import api
-    from zedloop.reports.terminal import show_report
-
     with common.progress_bars() as progress:
-        report = api.generate(
+        report = zedloop.generate(
             common.read_design(design, settings),
             output,
             force=force,
@@ -52,4 +50,4 @@ def generate(
         )
     if check and not as_json:
         typer.echo(report["diff"], nl=False)
-    common.finish(report, show_report, as_json)
+    common.finish(report, as_json)

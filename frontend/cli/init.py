@@ -21,10 +21,10 @@ def init(
     zedloop init
     zedloop init throttle -o my_throttle.toml
     """
-    from zedloop import api
+    from zedloop.api import catalog
 
     if list_examples:
-        typer.echo("\n".join(api.example_names()))
+        typer.echo("\n".join(catalog.example_names()))
     else:
-        path = api.init(example, output, force=force)
+        path = catalog.init(example, output, force=force)
         typer.echo(f"Wrote {path}. Edit it, then run: zedloop check {path}")

@@ -4,6 +4,7 @@ from typing import Annotated
 
 import typer
 
+import zedloop
 from zedloop.cli import common
 
 
@@ -32,11 +33,8 @@ def sweep(
     zedloop sweep tolerances.toml --plot sweep.png
     zedloop sweep speed.toml --set sweep.gain=20% --set sweep.cases=1000
     """
-    from zedloop.reports.sweep import show_sweep
-    from zedloop.sweeps import sweep as sweeping
-
     with common.progress_bars() as progress:
-        result = sweeping.sweep(
+        result = zedloop.sweep(
             common.read_design(design, settings),
             case=case,
             jobs=jobs,
@@ -48,4 +46,4 @@ def sweep(
     overrides = [word for each in settings or () for word in ("--set", each)]
     words = ["zedloop", "sweep", str(design), *overrides, "--case", str(result["worst"]["case"])]
     result["worst"]["replay"] = shlex.join(words)
-    common.finish(result, show_sweep, as_json)
+    common.finish(result, as_json)

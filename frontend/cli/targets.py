@@ -11,7 +11,7 @@ def targets(as_json: Json = False) -> None:
     \b
     zedloop targets
     """
-    from zedloop.api import list_targets
+    from zedloop.api.catalog import list_targets
     from zedloop.reports.terminal import console, table
 
     chips = list_targets()

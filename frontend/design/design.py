@@ -8,12 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from zedloop.design.document import Document, overridden, read_document, validate
-from zedloop.design.loop import Problem, resolve
+from zedloop.design.document import Document, overridden, parse_document, validate
+from zedloop.design.resolve import ParsedDesign, parse_design
 from zedloop.engine.errors import DesignError, about
-from zedloop.engine.models.scheduled.lfr import LFR
-from zedloop.engine.models.state_space import StateSpace
-from zedloop.formats.python_control import to_control
+from zedloop.formats.folder import Folder
+from zedloop.formats.text import read_bytes
 
 Location = str | PathLike[str]
 
@@ -23,6 +22,13 @@ class Design:
 
     A model may be its table, the text of a `tf`, a python-control system or a function of s. To
     give further keys beside such an object, put it under `model`: {"model": C, "limits": [0, 1]}.
+
+    Args:
+        **keys: The keys and tables of a design file. One that is None is left out, and `name` is
+            "controller" by default.
+
+    Raises:
+        DesignError: A key is wrong, or the models do not fit together.
     """
 
     def __init__(self, **keys: Any) -> None:
@@ -38,22 +44,26 @@ class Design:
     def _fill(self, document: Document, folder: Path, file: str) -> "Design":
         self._document, self._file = document, file
         with self._blamed():
-            self._problem = resolve(validate(document), folder.absolute())
+            self._parsed = parse_design(validate(document), Folder(folder.absolute()))
         return self
 
     @property
     def name(self) -> str:
-        return self._problem.spec.name
+        return self._parsed.spec.name
 
     @property
     def sample_time(self) -> float:
-        return self._problem.sample_time
+        return self._parsed.spec.sample_time
 
     def updated(self, overrides: Mapping[str, Any]) -> "Design":
-        """A copy with dotted keys set, as by --set, or removed by None."""
+        """A copy of the design with some keys changed.
+
+        Args:
+            overrides: New values by dotted key, as for --set. None removes a key.
+        """
         with self._blamed():
             document = overridden(self._document, overrides)
-        return object.__new__(Design)._fill(document, self._problem.context.folder, self._file)
+        return object.__new__(Design)._fill(document, self._parsed.context.folder.path, self._file)
 
     @contextmanager
     def _blamed(self) -> Iterator[None]:
@@ -72,39 +82,27 @@ class Design:
 
 
 def load(path: Location, overrides: Mapping[str, Any] | None = None) -> Design:
-    """Read a design file, with dotted keys set as by --set."""
+    """Read a design file.
+
+    Args:
+        path: The file. Any data files that it names are found from its folder.
+        overrides: New values by dotted key, as for --set. None removes a key.
+
+    Raises:
+        DesignError: The file cannot be read, or a key is wrong.
+    """
     with about(file=str(path)):
-        document = overridden(read_document(Path(path)), overrides or {})
+        document = overridden(parse_document(read_bytes(Path(path))), overrides or {})
     return object.__new__(Design)._fill(document, Path(path).parent, str(path))
 
 
 @contextmanager
-def opened(design: Design | Location) -> Iterator[Problem]:
-    """The problem of a design or its file, with errors naming that file."""
+def opened(design: Design | Location) -> Iterator[ParsedDesign]:
+    """A design, or its file, for the length of one verb. Errors inside name that file."""
     if not isinstance(design, Design | str | PathLike):
         raise DesignError(
             f"a {type(design).__name__} is no design", "Give a Design, or a file's path."
         )
     design = design if isinstance(design, Design) else load(design)
     with design._blamed():
-        yield design._problem
-
-
-class Scheduled:
-    """A discrete gain-scheduled controller: [x+; z; y] = M [x; w; u], closed by w = Delta z.
-
-    Delta repeats each parameter of `blocks`, less its entry in `offsets`, so many times.
-    """
-
-    def __init__(self, model: LFR) -> None:
-        self._model = model
-        self.M, self.states, self.blocks = model.M, model.states, model.blocks
-        self.offsets, self.sample_time = dict(model.offsets), model.sample_time
-
-    def freeze(self, **parameters: float) -> Any:
-        """The python-control system that results while the parameters stay at these values."""
-        return to_control(self._model.freeze(parameters))
-
-
-def as_public(model: StateSpace | LFR) -> Any:
-    return Scheduled(model) if isinstance(model, LFR) else to_control(model)
+        yield design._parsed.fresh()

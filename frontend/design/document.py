@@ -1,20 +1,19 @@
 """A design as plain tables: read from TOML, overridden, and checked against the schema."""
 
-import difflib
 import re
 import tomllib
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 from pydantic import ValidationError
 
 from zedloop.design.schema import FORMAT, DesignSpec, ScenarioSpec
 from zedloop.design.spelling import PYTHON_ONLY, dotted, homes, table_at, tidied, tidied_path
+from zedloop.engine.discretize.methods import OPTIONS
 from zedloop.engine.errors import DesignError, about
+from zedloop.engine.text import suggest
 from zedloop.formats.limits import MOST_NESTING, check_nesting
-from zedloop.formats.text import decoded, read_bytes, refuse_other_scripts, shown
-from zedloop.methods import OPTIONS
+from zedloop.formats.text import decoded, refuse_other_scripts, shown
 
 Document = dict[str, Any]
 # tomllib's time and memory grow with the square of the parts of a dotted key.
@@ -35,8 +34,8 @@ _TOML_SLIPS = {
 }
 
 
-def read_document(path: Path) -> Document:
-    text = decoded(data := read_bytes(path))
+def parse_document(data: bytes) -> Document:
+    text = decoded(data)
     refuse_other_scripts(data)
     try:
         if _LONG_KEY.search(text):
@@ -111,7 +110,7 @@ def _with(table: Any, path: list[str], value: Any, key: str) -> Any:
         if index >= len(table):
             raise DesignError(f"there is no entry {head}", "Give a name, or a number from 0.", key)
         changed = _with(table[index], rest, value, key) if rest else value
-        return [*table[:index], *[changed] * (changed is not None), *table[index + 1 :]]
+        return [*table[:index], *([] if changed is None else [changed]), *table[index + 1 :]]
     if not isinstance(table, dict):
         raise DesignError(
             f"{head} is inside a value that is no table", "Set that value whole.", key
@@ -168,11 +167,6 @@ def _explained(error: Any) -> DesignError:
     rule = wanted.removeprefix("Input should ")
     remedy = f"It must {rule}." if rule.startswith("be") else f"{rule}."
     return DesignError(f"{given} is not allowed", remedy, key)
-
-
-def suggest(given: str, known: list[str], kind: str) -> str:
-    close = difflib.get_close_matches(given[:100].lower(), known, 1)
-    return (f"Did you mean {close[0]}? " if close else "") + f"The {kind} are {', '.join(known)}."
 
 
 def json_schema() -> dict[str, Any]:

@@ -4,23 +4,23 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from zedloop.design import recordings
 from zedloop.design.grids import with_delays
-from zedloop.design.models import AnyModel
 from zedloop.design.schema import LfrSpec, MatrixFileSpec, ModelSpec, TableFileSpec
+from zedloop.engine.blocks import AnyModel
 from zedloop.engine.errors import DesignError
 from zedloop.engine.models.irrational import FrequencyModel
 from zedloop.engine.models.scheduled.lfr import LFR
 from zedloop.engine.models.state_space import Array, StateSpace
+from zedloop.formats.folder import Folder, inside
 from zedloop.formats.headings import UNITS, given_units, unit_named
 from zedloop.formats.quantities import seconds
 from zedloop.formats.saved import FORMS, Saved, as_array, as_lists, find_model
-from zedloop.formats.text import inside, locate, shown
+from zedloop.formats.text import shown
 from zedloop.formats.values import Cell
 from zedloop.formats.variables import listing, read_variables, select, text_matrix
 
@@ -30,11 +30,11 @@ SAME_PERIOD = 1e-6
 NEAR_CIRCLE = 1e-3
 
 
-def read_matrix(spec: MatrixFileSpec, folder: Path) -> Any:
+def read_matrix(spec: MatrixFileSpec, folder: Folder) -> Any:
     """One key's value, from a file of its own or from one variable of a file."""
-    path = locate(spec.file, folder)
+    path, data = folder.read(spec.file)
     with inside(path):
-        root = read_variables(path, spec.decimal)
+        root = read_variables(path, data, spec.decimal)
         if isinstance(root, str):
             _refuse_unused(spec, "variable")
             return as_lists(text_matrix(root, spec.decimal))
@@ -46,19 +46,19 @@ def read_matrix(spec: MatrixFileSpec, folder: Path) -> Any:
         return as_lists(value)
 
 
-def saved_matrix(spec: ModelSpec, folder: Path) -> Any:
+def saved_matrix(spec: ModelSpec, folder: Folder) -> Any:
     """The file's A, if its model has one."""
-    root = read_variables(locate(spec.file or "", folder), spec.decimal)
+    root = read_variables(*folder.read(spec.file or ""), spec.decimal)
     saved = None if isinstance(root, str) else find_model(root, spec.variable)
     return as_lists(saved.parts["A"]) if saved and saved.form == "matrices" else None
 
 
 def read_file(
-    spec: ModelSpec, folder: Path, sample_time: float, build: Callable[[ModelSpec], AnyModel]
+    spec: ModelSpec, folder: Folder, sample_time: float, build: Callable[[ModelSpec], AnyModel]
 ) -> AnyModel:
-    path = locate(spec.file or "", folder)
+    path, data = folder.read(spec.file or "")
     with inside(path):
-        root = read_variables(path, spec.decimal)
+        root = read_variables(path, data, spec.decimal)
         if isinstance(root, str):
             _refuse_unused(spec, "variable", "discrete")
             return _response(root, tuple(spec.columns or ()), tuple(spec.units or ()), spec.decimal)

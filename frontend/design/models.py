@@ -1,22 +1,22 @@
 """A model's table in a design, turned into one of the engine's models."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from pathlib import Path
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from zedloop.design import entries, grids, transfer
+from zedloop.design.context import Context
 from zedloop.design.entries import is_scheduled
 from zedloop.design.pid import read_pid
 from zedloop.design.schema import MatrixFileSpec, ModelSpec
+from zedloop.engine.blocks import AnyModel
 from zedloop.engine.errors import DesignError, about
 from zedloop.engine.models import irrational
 from zedloop.engine.models.descriptor import from_descriptor
 from zedloop.engine.models.irrational import FrequencyModel
 from zedloop.engine.models.scheduled import realize
-from zedloop.engine.models.scheduled.box import Ranges
 from zedloop.engine.models.scheduled.expression import symbol
 from zedloop.engine.models.scheduled.lfr import LFR, checked_lfr
 from zedloop.engine.models.state_space import StateSpace, state_space
@@ -25,22 +25,6 @@ from zedloop.formats import limits
 from zedloop.formats import python_control as systems
 from zedloop.formats.expression import parse
 from zedloop.formats.limits import MOST_DELAYS, MOST_DELTA, at_most, check_channels, check_states
-
-AnyModel = StateSpace | FrequencyModel | LFR
-
-
-@dataclass(frozen=True)
-class Context:
-    """What a model's table is read against."""
-
-    sample_time: float
-    folder: Path
-    constants: dict[str, float]
-    ranges: Ranges
-
-    @property
-    def names(self) -> dict[str, Any]:
-        return {**self.constants, **{name: symbol(name) for name in self.ranges}}
 
 
 def read_model(spec: ModelSpec, key: str, context: Context) -> AnyModel:

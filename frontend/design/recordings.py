@@ -1,7 +1,6 @@
 """Measurements in a table: a frequency response, or a signal against time."""
 
 import re
-from pathlib import Path
 
 import numpy as np
 
@@ -9,10 +8,11 @@ from zedloop.design.schema import TableFileSpec
 from zedloop.engine.errors import DesignError
 from zedloop.engine.models.irrational import FrequencyModel, from_data
 from zedloop.engine.models.state_space import AnyArray, Array
+from zedloop.formats.folder import Folder, inside
 from zedloop.formats.headings import UNITS, Heading, given_units, response_heading, time_heading
 from zedloop.formats.limits import MOST_FREQUENCIES, at_most
 from zedloop.formats.table import Table, read_table
-from zedloop.formats.text import inside, locate, read_text
+from zedloop.formats.text import decoded
 
 _POLAR, _CARTESIAN = ("frequency", "magnitude", "phase"), ("frequency", "real", "imag")
 _EXAMPLE = 'units = ["Hz", "dB", "deg"]'
@@ -97,11 +97,11 @@ def _unit(table: Table, column: int, heading: Heading, given: dict[str, str]) ->
     return unit
 
 
-def read_signal(spec: TableFileSpec, folder: Path) -> tuple[Array, Array]:
+def read_signal(spec: TableFileSpec, folder: Folder) -> tuple[Array, Array]:
     """Times in seconds, and values."""
-    path = locate(spec.file or "", folder)
+    path, data = folder.read(spec.file or "")
     with inside(path):
-        table = read_table(read_text(path))
+        table = read_table(decoded(data))
         given = {UNITS[unit][0]: unit for unit in given_units(spec.units, "time")}
         clock, column = _signal_columns(table, spec)
         name = table.header[clock]

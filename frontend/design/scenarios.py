@@ -1,22 +1,24 @@
-"""A design's scenario tables, turned into signals for the co-simulation."""
+"""A design's scenarios and requirements."""
 
 import math
-from dataclasses import replace
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from zedloop.cosim import scenario as signals
-from zedloop.cosim.rig import Rig
-from zedloop.cosim.scenario import Follow, Scenario, Signal, Sine
+from zedloop.cosim.scenario import Follow, Scenario, Signal, Sine, piecewise, ramp, sine, step
 from zedloop.design import entries
-from zedloop.design.loop import Problem
+from zedloop.design.context import Context
 from zedloop.design.models import own_states
-from zedloop.design.schema import ScenarioSpec, ScheduleSpec, SignalSpec
-from zedloop.engine.analysis.response import default_duration
+from zedloop.design.recordings import read_signal
+from zedloop.design.schema import DesignSpec, ScenarioSpec, ScheduleSpec, SignalSpec, TrackingSpec
 from zedloop.engine.errors import DesignError, about
-from zedloop.engine.models.scheduled.box import ends, grid
+from zedloop.engine.loop import Loop
 from zedloop.engine.models.scheduled.lfr import undeclared
-from zedloop.formats.limits import MOST_SCENARIOS, MOST_STEPS, at_most
+from zedloop.engine.models.state_space import Array
+from zedloop.formats.folder import Folder
+from zedloop.formats.limits import MOST_SCENARIOS, at_most
+from zedloop.verify.requirements import COSTS, MARGINS, TRACKING, Requirements
 
 # For each type of signal: the keys that it needs, and those that it may have.
 _KEYS = {
@@ -29,9 +31,38 @@ _KEYS = {
 }
 
 
-def scenario_specs(problem: Problem) -> list[ScenarioSpec]:
-    """The design's scenarios, or the default one, each with a name of its own."""
-    specs = problem.spec.scenario or [ScenarioSpec(name="step")]
+def read_scenarios(spec: DesignSpec, context: Context, loop: Loop) -> list[Scenario]:
+    """The design's scenarios, or the default one. Those with no duration get theirs later."""
+    reader = _ScenarioReader(spec, context, loop)
+    return [reader.read(each, f"scenario[{i}]") for i, each in enumerate(_named_scenarios(spec))]
+
+
+def read_requirements(spec: DesignSpec) -> Requirements:
+    def limits(table: TrackingSpec, names: Sequence[str]) -> dict[str, float]:
+        return {name: x for name in names if (x := getattr(table, name)) is not None}
+
+    own = {str(each.name): limits(each.require, TRACKING) for each in _named_scenarios(spec)}
+    shared = limits(spec.require, (*MARGINS, *TRACKING, *COSTS))
+    return Requirements(shared, own, spec.require.switching)
+
+
+def read_load(spec: DesignSpec, folder: Folder) -> float:
+    """The largest input disturbance in the scenarios, per unit of their largest reference."""
+
+    def sizes(signal: SignalSpec) -> Iterable[float | None]:
+        if signal.file is not None:
+            return list(read_signal(signal, folder)[1])
+        return signal.value, signal.amplitude, signal.slope, *(signal.values or ())
+
+    def largest(name: str) -> float:
+        signals = [signal for each in spec.scenario for signal in getattr(each, name) or ()]
+        return max((abs(float(x or 0.0)) for each in signals for x in sizes(each)), default=0.0)
+
+    return largest("input_disturbance") / (largest("reference") or 1.0)
+
+
+def _named_scenarios(design: DesignSpec) -> list[ScenarioSpec]:
+    specs = design.scenario or [ScenarioSpec(name="step")]
     with about("scenario"):
         at_most(len(specs), MOST_SCENARIOS, "scenarios", "Split the design.")
     named = [
@@ -43,23 +74,45 @@ def scenario_specs(problem: Problem) -> list[ScenarioSpec]:
     return named
 
 
-def read_scenarios(problem: Problem, rig: Rig) -> list[Scenario]:
-    return [
-        _scenario(spec, f"scenario[{i}]", problem, rig)
-        for i, spec in enumerate(scenario_specs(problem))
-    ]
+@dataclass(frozen=True, eq=False)
+class _ScenarioReader:
+    design: DesignSpec
+    context: Context
+    loop: Loop
 
+    def read(self, spec: ScenarioSpec, key: str) -> Scenario:
+        loop, sensors = self.loop, self.loop.sensors
+        driven = np.flatnonzero(sensors.reference.any(axis=0)).tolist()
+        if (listed := self.design.controller.references) is not None and loop.plant is not None:
+            driven = listed
+        before = self._group(spec, key, "input_disturbance", loop.commands)
+        after = self._group(spec, key, "output_disturbance", sensors.measurements)
+        with about(f"{key}.initial_state"):
+            start = None if spec.initial_state is None else self._state(spec.initial_state)
+        given = self._group(spec, key, "reference", len(driven))
+        if not (given or before or after or start is not None):
+            given = (step(1.0),) * len(driven)
+            if not driven:  # a regulator has no reference to step, so it is given a load
+                before = (step(1.0),) * loop.commands
+        placed = dict(zip(driven, given, strict=False))
+        return Scenario(
+            spec.name or "",
+            spec.duration or 0.0,
+            tuple(placed.get(i, Signal()) for i in range(sensors.references)),
+            before,
+            after,
+            tuple(self._schedules(spec, f"{key}.parameters")),
+            start,
+            spec.settling_band / 100,
+            with_analog=True,
+        )
 
-def _scenario(spec: ScenarioSpec, key: str, problem: Problem, rig: Rig) -> Scenario:
-    judged = np.flatnonzero(rig.wiring.reference.any(axis=0))
-    if (listed := problem.spec.controller.references) is not None and rig.plant is not None:
-        judged = np.array(listed, dtype=int)
-
-    def group(name: str, count: int) -> tuple[Signal, ...]:
+    def _group(self, spec: ScenarioSpec, key: str, name: str, count: int) -> tuple[Signal, ...]:
+        """The signals under one key: none, or one for each of `count` channels."""
+        if (given := getattr(spec, name)) is None:
+            return ()
         with about(f"{key}.{name}"):
-            if (given := getattr(spec, name)) is None:
-                return ()
-            if rig.plant is None and name != "reference":
+            if self.loop.plant is None and name != "reference":
                 raise DesignError("there is no plant to disturb", "Add [plant], or remove this.")
             if len(given) not in (1, count) or not count:
                 raise DesignError(
@@ -67,89 +120,40 @@ def _scenario(spec: ScenarioSpec, key: str, problem: Problem, rig: Rig) -> Scena
                     "Give one for all, or a list with one for each. A signal that changes is a "
                     "table: {times = [0, 1], values = [1, 2]}.",
                 )
-            return tuple(_signal(each, problem) for each in given) * (count // len(given))
+            signals = tuple(_signal(each, self.context.folder) for each in given)
+            return signals * (count // len(given))
 
-    before = group("input_disturbance", rig.interface.outputs)
-    after = group("output_disturbance", rig.wiring.measurement.shape[1])
-    start = _initial_state(spec, f"{key}.initial_state", problem)
-    given = group("reference", len(judged))
-    if not (given or before or after or start is not None):
-        # A regulator has no reference to step, so it is given a load.
-        given, before = (
-            (signals.step(1.0),) * len(judged),
-            (signals.step(1.0),) * rig.interface.outputs,
-        )
-        before = () if len(judged) else before
-    placed = dict(zip(judged.tolist(), given, strict=False))
-    reference = tuple(placed.get(i, Signal()) for i in range(rig.wiring.reference.shape[1]))
-    for name in spec.parameters.keys() - rig.ranges.keys():
-        with about(f"{key}.parameters"):
-            raise undeclared(name)
-    parameters = []
-    for name, limits in rig.ranges.items():
-        with about(f"{key}.parameters.{name}"):
-            table = spec.parameters.get(name, ScheduleSpec(value=sum(limits) / 2))
-            parameters.append(_schedule(table, problem, rig))
-    scenario = Scenario(
-        spec.name or "",
-        0.0,
-        reference,
-        before,
-        after,
-        tuple(parameters),
-        start,
-        spec.settling_band / 100,
-    )
-    with about("sample_time"):
-        duration = spec.duration or _long_enough(scenario, rig)
-    if duration / rig.sample_time > MOST_STEPS:
-        raise DesignError(
-            f"the run has {duration / rig.sample_time:.3g} steps; the limit is {MOST_STEPS:.0e}",
-            "Shorten it.",
-            f"{key}.duration",
-        )
-    # A run that ends before a signal begins would meet limits that the signal breaks.
-    onsets = map(_onset, (*reference, *before, *after))
-    if duration < rig.sample_time or any(duration <= onset < math.inf for onset in onsets):
-        raise DesignError(
-            f"the run ends at {duration:g} s, before a sample has seen all of its signals",
-            "Lengthen it, or check the units of the times and of sample_time.",
-            f"{key}.duration",
-        )
-    return replace(scenario, duration=duration)
-
-
-def _onset(signal: Signal) -> float:
-    """When it first leaves zero."""
-    moving = signal.times[(signal.values != 0) | (signal.slopes != 0)]
-    return float(moving.min(initial=signal.sine.start if signal.sine else math.inf))
-
-
-def _initial_state(spec: ScenarioSpec, key: str, problem: Problem) -> np.ndarray | None:
-    if spec.initial_state is None:
-        return None
-    with about(key):
-        table, plant = problem.spec.plant, problem.plant
-        own = table and own_states(table, problem.context)
-        if plant is None or own != plant.model.states or plant.misfit is not None:
+    def _state(self, given: object) -> Array:
+        table, plant = self.design.plant, self.loop.plant
+        own = table and own_states(table, self.context)
+        if plant is None or own != plant.model.states or plant.fit_error is not None:
             raise DesignError(
                 "the plant's states are not yours", "Give it as A, B, C and D, with no singular E."
             )
         if plant.nonlinear is not None and plant.nonlinear.states != plant.model.states:
             raise DesignError("the linear and the nonlinear plant differ in states", "Match them.")
-        return entries.per_channel(spec.initial_state, plant.model.states)
+        return entries.per_channel(given, plant.model.states)
 
+    def _schedules(self, spec: ScenarioSpec, key: str) -> list[Signal | Follow]:
+        for name in spec.parameters.keys() - self.loop.ranges.keys():
+            with about(key):
+                raise undeclared(name)
+        schedules = []
+        for name, ends in self.loop.ranges.items():
+            with about(f"{key}.{name}"):
+                table = spec.parameters.get(name, ScheduleSpec(value=sum(ends) / 2))
+                schedules.append(self._schedule(table))
+        return schedules
 
-def time_to_settle(rig: Rig, scenario: Scenario) -> float:
-    points = [scenario.point(0.0)] if scenario.is_frozen else grid(*ends(rig.ranges), 9)
-    return max(default_duration(rig.frozen(point)) for point in points)
-
-
-def _long_enough(scenario: Scenario, rig: Rig) -> float:
-    driving = scenario.driving
-    last = max((signal.changes.max(initial=0.0) for signal in driving), default=0.0)
-    periods = [2 * math.pi / s.sine.frequency for s in driving if s.sine]
-    return float(last + time_to_settle(rig, scenario) + 2 * max(periods, default=0.0))
+    def _schedule(self, spec: ScheduleSpec) -> Signal | Follow:
+        if _kind(spec) != "follower":
+            return _signal(spec, self.context.folder)
+        measured, channel = spec.follows == "measurement", spec.channel or 0
+        count = self.loop.sensors.measurements if measured else self.loop.sensors.references
+        if channel >= count or (measured and self.loop.plant is None):
+            raise DesignError(f"there is no {spec.follows} {channel}", "Channels count from 0.")
+        gain = 1.0 if spec.gain is None else spec.gain
+        return Follow(spec.follows or "", channel, gain, spec.offset or 0.0, bool(spec.absolute))
 
 
 def _kind(spec: SignalSpec) -> str:
@@ -166,31 +170,18 @@ def _kind(spec: SignalSpec) -> str:
     return kind
 
 
-def _signal(spec: SignalSpec, problem: Problem) -> Signal:
+def _signal(spec: SignalSpec, folder: Folder) -> Signal:
     kind, start = _kind(spec), spec.start or 0.0
     if kind == "step":
-        return signals.step(spec.value or 0.0, start)
+        return step(spec.value or 0.0, start)
     if kind == "ramp":
-        return signals.ramp(spec.slope or 0.0, start)
+        return ramp(spec.slope or 0.0, start)
     if kind == "sine":
         if (frequency := spec.frequency or 0.0) <= 0:
             raise DesignError("the frequency is not above 0", 'Give rad/s, or "5 Hz".')
         wave = Sine(spec.amplitude or 0.0, frequency, math.radians(spec.phase or 0.0), start)
-        return signals.sine(wave, spec.offset or 0.0)
+        return sine(wave, spec.offset or 0.0)
     linear = spec.interpolation == "linear"
     if kind == "recording":
-        from zedloop.design.recordings import read_signal
-
-        return signals.piecewise(*read_signal(spec, problem.context.folder), linear)
-    return signals.piecewise(spec.times or [], spec.values or [], linear)
-
-
-def _schedule(spec: ScheduleSpec, problem: Problem, rig: Rig) -> Signal | Follow:
-    if _kind(spec) != "follower":
-        return _signal(spec, problem)
-    measured, channel = spec.follows == "measurement", spec.channel or 0
-    count = (rig.wiring.measurement if measured else rig.wiring.reference).shape[1]
-    if channel >= count or (measured and rig.plant is None):
-        raise DesignError(f"there is no {spec.follows} {channel}", "Channels count from 0.")
-    gain = 1.0 if spec.gain is None else spec.gain
-    return Follow(spec.follows or "", channel, gain, spec.offset or 0.0, bool(spec.absolute))
+        return piecewise(*read_signal(spec, folder), linear)
+    return piecewise(spec.times or [], spec.values or [], linear)

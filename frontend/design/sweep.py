@@ -1,19 +1,23 @@
-"""The [sweep] table, read into a plan; and the design's loop as one of its cases has it."""
+"""The [sweep] table, read into a plan."""
 
-from dataclasses import replace
+from collections.abc import Mapping
+from functools import partial
 
 import numpy as np
 
-from zedloop.cosim.native.system import lfr_parts
-from zedloop.cosim.rig import Model, NonlinearPlant, Rig
 from zedloop.design import entries
-from zedloop.design.document import suggest
-from zedloop.design.loop import Plant, Problem, read_context, read_plant
+from zedloop.design.context import Context, read_context
+from zedloop.design.loop import read_plant
+from zedloop.design.schema import DesignSpec
 from zedloop.engine.errors import DesignError, about
-from zedloop.engine.models.scheduled.lfr import LFR
+from zedloop.engine.loop import Loop
+from zedloop.engine.models.scheduled.lfr import as_lfr
+from zedloop.engine.plant import Plant
+from zedloop.engine.text import suggest
 from zedloop.formats import quantities
+from zedloop.formats.folder import Folder
 from zedloop.formats.limits import MOST_PLANT_DELAY
-from zedloop.verify.sweep.plan import Case, Plan, Spread
+from zedloop.verify.sweep.plan import Spread, SweepPlan
 
 # What varies when the design does not say: the gain, and the delay by up to this many samples.
 DEFAULT_GAIN, DEFAULT_DELAY = "10%", 0.5
@@ -21,27 +25,24 @@ MOST_CORNERS = 4096
 OWN_NAMES = ("gain", "delay", "jitter")
 
 
-def label(constant: str) -> str:
+def _label(constant: str) -> str:
+    """A constant's name among the spreads, where it must not clash with the sweep's own."""
     return f"constants.{constant}" if constant in OWN_NAMES else constant
 
 
-def has_spreads(problem: Problem) -> bool:
-    table = problem.spec.sweep
-    return bool(table.tolerances) or any(getattr(table, name) is not None for name in OWN_NAMES)
-
-
-def read_plan(problem: Problem) -> Plan:
-    table, plant, h = problem.spec.sweep, problem.plant, problem.sample_time
+def read_plan(spec: DesignSpec, context: Context, loop: Loop) -> SweepPlan:
+    table, plant, h = spec.sweep, loop.plant, spec.sample_time
     if plant is None:
         raise DesignError("there is no plant to vary", "Add [plant], or use `check`.", "sweep")
     spreads = {}
     for name, given in table.tolerances.items():
         with about(f"sweep.tolerances.{name}"):
-            spreads[label(name)] = _tolerance(problem, plant, name, given)
+            spreads[_label(name)] = _tolerance(spec, context, plant, name, given)
     own = {name: getattr(table, name) for name in OWN_NAMES}
-    if not has_spreads(problem):
+    is_default = not table.tolerances and all(given is None for given in own.values())
+    if is_default:
         own |= {"gain": DEFAULT_GAIN, "delay": [plant.delay, plant.delay + DEFAULT_DELAY * h]}
-    for name, nominal in zip(OWN_NAMES, (1.0, plant.delay, problem.effects.jitter), strict=True):
+    for name, nominal in zip(OWN_NAMES, (1.0, plant.delay, loop.timing.jitter), strict=True):
         if own[name] is not None:
             with about(f"sweep.{name}"):
                 spreads[name] = spread = _spread(own[name], nominal, is_time=name != "gain")
@@ -49,7 +50,8 @@ def read_plan(problem: Problem) -> Plan:
                     raise DesignError(
                         f"it must lie between 0 and {MOST_PLANT_DELAY} samples", "Check its units."
                     )
-    plan = Plan(spreads, table.corners, table.cases, table.seed)
+    plant_with = partial(_plant_with, spec, context.folder) if table.tolerances else None
+    plan = SweepPlan(spreads, table.corners, table.cases, table.seed, plant_with, is_default)
     if plan.corners > MOST_CORNERS:
         raise DesignError(
             f"there are {plan.corners} corners, and the limit is {MOST_CORNERS}",
@@ -62,7 +64,7 @@ def read_plan(problem: Problem) -> Plan:
 
 
 def _spread(given: object, nominal: float, is_time: bool = False) -> Spread:
-    remedy = 'Give [low, high], or a share of the nominal value such as "10%".'
+    remedy = 'Give [low, high], or a percentage of the nominal value such as "10%".'
     if isinstance(given, str) and given.strip().endswith("%"):
         if not (width := abs(quantities.with_unit(given, "%") / 100 * nominal)) and not nominal:
             raise DesignError(f"{given} of 0 is nothing", "Give [low, high].")
@@ -75,17 +77,23 @@ def _spread(given: object, nominal: float, is_time: bool = False) -> Spread:
     return Spread(nominal, low, high)
 
 
-def _tolerance(problem: Problem, plant: Plant, name: str, given: object) -> Spread:
-    """A tolerance that reaches nothing would pass every case, so it is refused."""
-    if name not in (known := list(problem.spec.constants)):
+def _tolerance(
+    spec: DesignSpec, context: Context, plant: Plant, name: str, given: object
+) -> Spread:
+    """A tolerance that does not affect the plant would pass every case, so it is refused."""
+    if name not in (known := list(spec.constants)):
         remedy = "Name it in [constants], and use it in the plant."
         raise DesignError(
             "there is no such constant", suggest(name, known, "constants") if known else remedy
         )
     if plant.nonlinear is not None:
-        raise DesignError("constants do not reach a nonlinear plant", "Vary its gain or its delay.")
-    spread = _spread(given, problem.context.constants[name.replace("µ", "μ")])
-    others = [_with_constants(problem, {name: end}) for end in (spread.low, spread.high)]
+        raise DesignError(
+            "constants do not affect a nonlinear plant", "Vary its gain or its delay."
+        )
+    spread = _spread(given, context.constants[name.replace("µ", "μ")])
+    others = [
+        _plant_with(spec, context.folder, {_label(name): end}) for end in (spread.low, spread.high)
+    ]
     if spread.low < spread.high and all(_is_same(plant, other) for other in others):
         raise DesignError(
             "the plant does not depend on this constant",
@@ -95,50 +103,16 @@ def _tolerance(problem: Problem, plant: Plant, name: str, given: object) -> Spre
 
 
 def _is_same(first: Plant, second: Plant) -> bool:
-    pairs = zip(lfr_parts(first.model)[0], lfr_parts(second.model)[0], strict=True)
-    return first.delay == second.delay and all(np.array_equal(a, b) for a, b in pairs)
+    same_model = np.array_equal(as_lfr(first.model).M, as_lfr(second.model).M)
+    return same_model and first.delay == second.delay
 
 
-def _with_constants(problem: Problem, values: dict[str, float]) -> Plant:
-    spec = problem.spec.model_copy(update={"constants": {**problem.spec.constants, **values}})
-    plant = read_plant(spec, read_context(spec, problem.context.folder))
+def _plant_with(spec: DesignSpec, folder: Folder, values: Mapping[str, float]) -> Plant:
+    """The plant with those of its constants changed that `values` holds by their labels."""
+    changed = {
+        name: values[_label(name)] for name in spec.sweep.tolerances if _label(name) in values
+    }
+    spec = spec.model_copy(update={"constants": {**spec.constants, **changed}})
+    plant = read_plant(spec, read_context(spec, folder))
     assert plant is not None
     return plant
-
-
-def varied(problem: Problem, rig: Rig, case: Case) -> Rig:
-    """The rig in this case, with the same controller."""
-    nominal, values = problem.plant, case.values
-    assert nominal is not None
-    constants = {name: values[label(name)] for name in problem.spec.sweep.tolerances}
-    plant = _with_constants(problem, constants) if constants else nominal
-    # A constant may move the delay too, and the two changes add.
-    delay = max(values.get("delay", nominal.delay) + (plant.delay - nominal.delay), 0.0)
-    effects = replace(
-        rig.effects,
-        jitter=values.get("jitter", rig.effects.jitter),
-        seed=rig.effects.seed + (case.seed or 0),
-    )
-    gain = values.get("gain", 1.0)
-    nonlinear = plant.nonlinear and _driven(plant.nonlinear, gain)
-    model = _scaled(plant.model, gain)
-    misfit = plant.misfit and plant.misfit.scaled(gain)
-    return replace(
-        rig, plant=model, delay=delay, effects=effects, nonlinear=nonlinear, misfit=misfit
-    )
-
-
-def _scaled(model: Model, gain: float) -> Model:
-    """The gain is at the input, so that the states keep their meaning."""
-    if not isinstance(model, LFR):
-        return replace(model, B=gain * model.B, D=gain * model.D)
-    factors = np.append(np.ones(model.states + model.size), np.full(model.inputs, gain))
-    return replace(model, M=model.M * factors)
-
-
-def _driven(plant: NonlinearPlant, gain: float) -> NonlinearPlant:
-    return replace(
-        plant,
-        derivative=lambda time, x, u: plant.derivative(time, x, gain * u),
-        output=lambda time, x, u: plant.output(time, x, gain * u),
-    )

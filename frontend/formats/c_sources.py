@@ -2,10 +2,9 @@
 
 import posixpath
 import re
-from dataclasses import replace
 from pathlib import Path
 
-from zedloop.codegen.interface import Interface, Source
+from zedloop.codegen.implementation import OwnCode
 from zedloop.engine.errors import DesignError
 
 # A comment is matched too, so that an #include inside one is passed over.
@@ -18,21 +17,21 @@ _SEARCHED = (".", "include", "../include")
 
 
 def read_code(path: Path) -> str:
-    """With plain line ends, since git may change them, and whatever the comments' encoding is."""
+    """A file's text, whatever its comments' encoding, and whatever line ends git gave it."""
     try:
         return path.read_text("utf-8-sig", "surrogateescape")
     except OSError as error:
         raise DesignError(f"{path} cannot be read ({error.strerror})", "Check the path.") from None
 
 
-def read_source(folder: Path, interface: Interface) -> Source:
+def read_own_code(folder: Path, name: str) -> OwnCode:
     """NAME_adapter.c if it is there, else NAME.h and NAME.c; and the files that they need."""
-    name, found = interface.name, _Gathering(folder)
+    found = _Gathering(folder)
     if (adapter := folder / f"{name}_adapter.c").is_file():
-        # The runners include one header, once, so a single file can hold the type and the code.
+        # The runners include NAME.h exactly once, so the adapter can serve as that header.
         files = found.files({adapter: f"{name}_adapter.h"})
         files[f"{name}_adapter.h"] = f'#line 1 "{adapter.name}"\n' + files[f"{name}_adapter.h"]
-        return Source(replace(interface, name=f"{name}_adapter"), files)
+        return OwnCode(str(folder), f"{name}_adapter", files)
     roots = {}
     for file in (f"{name}.h", f"{name}.c"):
         if (path := found.find(file, folder)) is None:
@@ -42,7 +41,7 @@ def read_source(folder: Path, interface: Interface) -> Source:
                 "--source",
             )
         roots[path] = file
-    return Source(interface, found.files(roots))
+    return OwnCode(str(folder), name, found.files(roots))
 
 
 class _Gathering:
@@ -67,8 +66,8 @@ class _Gathering:
         for number, path in enumerate(texts):
             inside = path.is_relative_to(self.folder)
             name = path.relative_to(self.folder) if inside else Path(f"outside{number}", path.name)
-            # Every .c file gets compiled, so one that is included must not be called so.
-            hidden = ".inc" * (path.suffix == ".c" and path in self.included)
+            # Every .c file gets compiled, so one that is only included is renamed.
+            hidden = ".inc" if path.suffix == ".c" and path in self.included else ""
             names.setdefault(path, name.as_posix() + hidden)
         return {names[path]: self._redirected(path, text, names) for path, text in texts.items()}
 

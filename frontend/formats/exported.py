@@ -8,32 +8,29 @@ from typing import Any
 
 import numpy as np
 
-from zedloop import pipeline
-from zedloop.design.design import Design, Location, opened
 from zedloop.engine.errors import DesignError
-from zedloop.engine.models.scheduled.lfr import LFR
+from zedloop.engine.models.scheduled.lfr import LFR, Model
 from zedloop.engine.models.state_space import StateSpace, absorb_delay
 from zedloop.formats.limits import MOST_STATES
-from zedloop.formats.output import MARK, write_files
+from zedloop.formats.output import MARK
 
 Variables = dict[str, Any]
 # The free text that a .mat file starts with.
 MAT_TEXT = 116
 
 
-def export(design: Design | Location, output: Location, *, force: bool = False) -> Path:
-    """Write the discrete controller, in float64, to a .mat, .npz or .json file."""
-    path = Path(output)
-    if (write := _WRITERS.get(path.suffix.lower())) is None:
+def check_format(path: Path) -> None:
+    if path.suffix.lower() not in _WRITERS:
         raise DesignError(
             f"the name {path.name!r} gives no format", "End it in .mat, .npz or .json.", "--output"
         )
-    with opened(design) as problem:
-        model = pipeline.discrete_model(problem)
-        variables = _scheduled(model) if isinstance(model, LFR) else _linear(model)
-        # `discrete` spares a reader from wondering whether Ts belongs to the model.
-        variables |= {"Ts": problem.sample_time, "discrete": True}
-    return write_files({path: write(variables)}, force)[0]
+
+
+def exported(model: Model, path: Path) -> bytes:
+    """The contents of the file at `path`, in the format that its name gives."""
+    variables = _scheduled(model) if isinstance(model, LFR) else _linear(model)
+    # `discrete` tells a reader that Ts belongs to the model, and is no loose variable.
+    return _WRITERS[path.suffix.lower()](variables | {"Ts": model.sample_time, "discrete": True})
 
 
 def _linear(model: StateSpace) -> Variables:
@@ -65,7 +62,7 @@ def _mat(variables: Variables) -> bytes:
     from scipy.io import savemat
 
     def native(value: Any) -> Any:
-        """Names as a cell, and counts as doubles, since MATLAB's integers spread through sums."""
+        """Names as a cell. Counts as doubles, since MATLAB rounds any sum with an integer."""
         if isinstance(value, list):
             return np.array(value, dtype=object)
         return value if isinstance(value, bool) else np.asarray(value, dtype=np.float64)

@@ -17,7 +17,7 @@ MOST_USES, MOST_DELTA, MOST_PARAMETERS = 400, 512, 16
 MOST_SCHEDULED_FACTORS, MOST_SCHEDULED_ORDER, MOST_SCHEDULED_ENTRIES = 8, 200, 2048
 # A controller's delay is memory on the chip and states in the report; a plant's is only a ring.
 MOST_CONTROLLER_DELAY, MOST_PLANT_DELAY = 4096, 1_000_000
-MOST_STEPS, MOST_SCENARIOS = 1_000_000_000, 1000
+MOST_SCENARIOS = 1000
 
 
 def at_most(count: float, most: int, what: str, remedy: str) -> None:

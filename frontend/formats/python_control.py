@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from zedloop.cosim.rig import NonlinearPlant
 from zedloop.engine.errors import DesignError
 from zedloop.engine.models.irrational import FrequencyModel, from_data, from_function
+from zedloop.engine.models.scheduled.lfr import LFR, Model
 from zedloop.engine.models.state_space import Array, StateSpace, absorb_delay, state_space
 from zedloop.engine.models.zpk import from_entries, from_polynomials
+from zedloop.engine.plant import NonlinearPlant
 
 
 def from_object(system: Any, sample_time: float) -> StateSpace | FrequencyModel:
@@ -68,3 +69,28 @@ def to_control(model: StateSpace) -> Any:
 
     whole = absorb_delay(model)
     return control.ss(whole.A, whole.B, whole.C, whole.D, whole.sample_time or 0)
+
+
+class Scheduled:
+    """A discrete gain-scheduled controller: [x+; z; y] = M [x; w; u], closed by w = Delta z.
+
+    Delta repeats each parameter of `blocks`, less its entry in `offsets`, so many times.
+    """
+
+    def __init__(self, model: LFR) -> None:
+        self._model = model
+        self.M, self.states, self.blocks = model.M, model.states, model.blocks
+        self.offsets, self.sample_time = dict(model.offsets), model.sample_time
+
+    def freeze(self, **parameters: float) -> Any:
+        """The python-control system that results while the parameters stay at these values.
+
+        Args:
+            **parameters: A value for each parameter, by its name.
+        """
+        return to_control(self._model.freeze(parameters))
+
+
+def as_public(model: Model) -> Any:
+    """A discrete model in the form in which users are given it."""
+    return Scheduled(model) if isinstance(model, LFR) else to_control(model)

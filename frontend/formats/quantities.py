@@ -69,10 +69,3 @@ def ratio(value: object) -> float:
 def with_unit(value: object, *units: str) -> float:
     """A number that may carry its one unit, such as "35 %"."""
     return number(float(_split(value, dict.fromkeys(units), f'a number, or as "30 {units[0]}"')[0]))
-
-
-def duration_text(time: float) -> str:
-    for unit, size in (("s", 1.0), ("ms", 1e-3), ("us", 1e-6)):
-        if time >= size or time == 0:
-            return f"{time / size:.4g} {unit}" if math.isfinite(time) else "inf"
-    return f"{time:.4g} s"

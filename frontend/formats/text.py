@@ -1,11 +1,8 @@
-"""The one place where a user's file is found, read and made into text."""
+"""The one place where a user's file is read and made into text."""
 
 import codecs
 import re
-import unicodedata
-from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path, PureWindowsPath
+from pathlib import Path
 
 from zedloop.engine.errors import DesignError
 from zedloop.formats.limits import MOST_BYTES, MOST_TEXT_BYTES
@@ -20,8 +17,6 @@ _MARKS = {
 }
 # Bytes that are no UTF-8 are taken one by one, so that a stray one does not spoil the rest.
 _WESTERN = {0xDC00 + i: bytes([i]).decode("cp1252", errors="replace") for i in range(128, 256)}
-# TOML reads the backslash of "data\new.csv" as an escape. No file is named with these characters.
-_UNESCAPED = str.maketrans({"\n": "/n", "\t": "/t", "\r": "/r", "\f": "/f", "\b": "/b", "\\": "/"})
 
 
 def shown(value: object) -> str:
@@ -31,39 +26,6 @@ def shown(value: object) -> str:
     except ValueError:  # Python refuses to print an integer of thousands of digits
         return "an endless number"
     return text if len(text) <= 70 else f"{text[:67]}..."
-
-
-def locate(name: str, folder: Path) -> Path:
-    """The file that a design names, found as Windows and macOS would find it."""
-    plain, path = name.strip(" ").translate(_UNESCAPED), folder
-    try:
-        for part in Path(plain).parts:
-            if not (path / part).exists() and path.is_dir():
-                alike = [p.name for p in path.iterdir() if _folded(p.name) == _folded(part)]
-                part = alike[0] if len(alike) == 1 else part
-            path /= part
-        if path.is_file():
-            return path
-    except (OSError, ValueError):
-        pass
-    remedy = "Give its path from the design file's folder."
-    if PureWindowsPath(plain).drive:
-        remedy += " A path with a drive holds on one machine only."
-    raise DesignError(f"there is no file {shown(plain)}", remedy)
-
-
-def _folded(name: str) -> str:
-    return unicodedata.normalize("NFC", name).casefold()
-
-
-@contextmanager
-def inside(path: Path) -> Iterator[None]:
-    """Errors raised inside name this data file."""
-    try:
-        yield
-    except DesignError as error:
-        error.cause = f"{path.name}: {error.cause}"
-        raise
 
 
 def read_bytes(path: Path) -> bytes:

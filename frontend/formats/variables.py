@@ -23,7 +23,7 @@ from zedloop.formats.limits import (
 )
 from zedloop.formats.numerals import is_numeral
 from zedloop.formats.table import Grid, Row, read_grid
-from zedloop.formats.text import decoded, read_bytes, shown
+from zedloop.formats.text import decoded, shown
 from zedloop.formats.values import Cell, Struct, Unreadable, damaged
 
 _LABEL = re.compile(
@@ -31,15 +31,15 @@ _LABEL = re.compile(
 )
 
 
-def read_variables(path: Path, decimal: str | None = None) -> Any:
+def read_variables(path: Path, data: bytes, decimal: str | None = None) -> Any:
     """A struct of the variables or a lone array; or, for a table of columns, its text.
 
     The format is told from the contents, because Octave writes text to a file named .mat.
     """
-    return _contents(read_bytes(path), path.suffix.lower(), decimal)
+    return _contents(data, path.suffix.lower(), decimal)
 
 
-# A sweep reads the plant again for each case.
+# A sweep evaluates the plant again for each case.
 @lru_cache(maxsize=4)
 def _contents(data: bytes, suffix: str, decimal: str | None) -> Any:
     if data.startswith((b"Octave-1-", b"\x1f\x8b")):

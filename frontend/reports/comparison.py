@@ -1,54 +1,119 @@
-"""A comparison of methods, as tables and as a picture."""
+"""The report of `compare`."""
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
 from rich.console import Console
 
-from zedloop.formats.quantities import duration_text
-from zedloop.reports.figures import figure, verdict
-from zedloop.reports.pictures import picture_bytes
+from zedloop.cosim.metrics import worst
+from zedloop.engine.blocks import MethodChoice
+from zedloop.engine.text import duration_text
+from zedloop.reports.base import BaseReport, method_table
+from zedloop.reports.summary import verdict
 from zedloop.reports.terminal import literal, table
+from zedloop.verify.problem import Problem
+from zedloop.verify.requirements import metric_text
+from zedloop.verify.selection.attempts import Attempt
+from zedloop.verify.selection.open_loop import OpenLoopMetrics
 
-Row = Mapping[str, Any]
-# Beyond this, an overshoot says only that the loop is about to be lost.
-MOST_DRAWN_OVERSHOOT = 120
+_Row = Mapping[str, Any]
+_TRACKING = ("overshoot", "rms_error", "analog_distance")
 
 
-def _label(row: Row) -> str:
+class Comparison(BaseReport):
+    """What `compare` found. Printing it gives the terminal's tables."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        rows: list[dict[str, Any]],
+        slowest: list[tuple[MethodChoice, float | None]] | None,
+    ) -> None:
+        required = problem.requirements.limits
+        periods = [{**method_table(method), "sample_time": h} for method, h in slowest or ()]
+        super().__init__(
+            {
+                "name": problem.name,
+                "passed": None,
+                "limits": {name: required.get(name) for name in ("delay_margin", "overshoot")},
+                "methods": rows,
+                "slowest": None if slowest is None else periods,
+            }
+        )
+
+    def _show(self, out: Console) -> None:
+        _show_comparison(out, self)
+
+
+def comparison_row(tried: Attempt, open_loop: OpenLoopMetrics | None) -> dict[str, Any]:
+    """One entry of a comparison's "methods"."""
+    row = {**method_table(tried.method), "sample_time": tried.sample_time}
+    row |= dict.fromkeys(
+        ("order", "error", "stability_index", "delay_margin", "operations", "passed", *_TRACKING)
+    )
+    row |= {"misses": [], "refusal": tried.refusal or None}
+    if (result := tried.result) is not None:
+        assert result.diagnostics is not None
+        row |= {
+            "order": result.loop.diagram.model.order,
+            "error": result.diagnostics.error,
+            "stability_index": result.diagnostics.stability_index,
+            "delay_margin": result.stability.delay and result.stability.delay.common,
+            "operations": result.code.operations and result.code.operations.total,
+            "passed": result.passed,
+            "misses": [miss.name for miss in result.misses],
+        }
+        if result.stable is not False:
+            row |= {name: worst(result.outcomes, name) for name in _TRACKING}
+    if open_loop is not None:
+        errors = open_loop.errors
+        row["open_loop"] = {
+            "convergence_order": errors.order,
+            "stability_bound": errors.stability_bound.period,
+            "performance_bound": errors.performance_bound.period,
+            "delta_size": errors.delta_size,
+            "local_error": errors.local_error,
+            "global_error": errors.global_error,
+            "output_error": errors.output_error,
+        }
+        if errors.analysis_only and not errors.refusal:
+            row |= {"order": errors.states, "delay_margin": open_loop.delay_margin}
+    return row
+
+
+def method_label(row: _Row) -> str:
     return " ".join([row["method"], *(f"{k}={str(v).lower()}" for k, v in row["options"].items())])
 
 
 def _percent(value: float | None) -> str:
-    return figure("overshoot", value)
+    return metric_text("overshoot", value)
 
 
-def _cells(row: Row) -> list[str]:
+def _cells(row: _Row) -> list[str]:
     return [
-        _label(row),
-        figure("", row["order"]),
+        method_label(row),
+        metric_text("", row["order"]),
         _percent(row["error"]),
-        figure("", row["stability_index"]),
-        figure("delay_margin", row["delay_margin"]),
+        metric_text("", row["stability_index"]),
+        metric_text("delay_margin", row["delay_margin"]),
         _percent(row["overshoot"]),
-        figure("", row["operations"]),
+        metric_text("", row["operations"]),
         verdict(row["passed"]),
         "unstable" if "stable" in row["misses"] else ", ".join(row["misses"]),
     ]
 
 
-def _open_loop_cells(row: Row) -> list[str]:
+def _open_loop_cells(row: _Row) -> list[str]:
     found = row["open_loop"]
     return [
-        _label(row),
-        *(figure("", found[name]) for name in ("convergence_order", "delta_size")),
+        method_label(row),
+        *(metric_text("", found[name]) for name in ("convergence_order", "delta_size")),
         *(duration_text(found[name]) for name in ("stability_bound", "performance_bound")),
         *(_percent(found[name]) for name in ("local_error", "global_error", "output_error")),
     ]
 
 
-def show_comparison(out: Console, comparison: Mapping[str, Any]) -> None:
+def _show_comparison(out: Console, comparison: Mapping[str, Any]) -> None:
     headings = ["Method", "Order", "Error", "Js", "Delay margin", "Overshoot", "Operations"]
     for h in dict.fromkeys(row["sample_time"] for row in comparison["methods"]):
         rows = [row for row in comparison["methods"] if row["sample_time"] == h]
@@ -65,48 +130,9 @@ def show_comparison(out: Console, comparison: Mapping[str, Any]) -> None:
             out.print(table([*names, "Output"], map(_open_loop_cells, rows)))
         for row in rows:
             if row["refusal"]:
-                out.print(literal(f"{_label(row)}: {row['refusal']}"), soft_wrap=True)
+                out.print(literal(f"{method_label(row)}: {row['refusal']}"), soft_wrap=True)
         out.print()
     if comparison["slowest"] is not None:
         longest = sorted(comparison["slowest"], key=lambda row: -(row["sample_time"] or 0.0))
-        cells = ([_label(r), figure("sample_time", r["sample_time"])] for r in longest)
+        cells = ([method_label(r), metric_text("sample_time", r["sample_time"])] for r in longest)
         out.print(table(["Method", "Longest period that passes"], cells))
-
-
-def picture(comparison: Mapping[str, Any], kind: str) -> bytes:
-    """Margin and tracking against the period. A line ends where its loop is lost."""
-    from matplotlib.figure import Figure
-
-    rows = [row for row in comparison["methods"] if row["order"] is not None]
-    panels = {
-        "delay_margin": "Delay margin (s)",
-        "overshoot": "Overshoot (%)",
-        "analog_distance": "Distance from the analog response",
-    }
-    panels = {k: v for k, v in panels.items() if any(row[k] is not None for row in rows)}
-    page = Figure(figsize=(8, 1 + 2.4 * len(panels)), layout="constrained")
-    axes = page.subplots(max(len(panels), 1), sharex=True, squeeze=False)[:, 0]
-    for axis, (name, title) in zip(axes, panels.items(), strict=False):
-        for label, marker in zip(
-            dict.fromkeys(map(_label, rows)), "osD^v<>PX*ph" * 2, strict=False
-        ):
-            own = [row for row in rows if _label(row) == label]
-            drawn = [
-                math.nan if r[name] is None or "stable" in r["misses"] else r[name] for r in own
-            ]
-            axis.plot(
-                [r["sample_time"] for r in own], drawn, marker=marker, markersize=4, label=label
-            )
-        if (limit := comparison["limits"].get(name)) is not None:
-            axis.axhline(limit, color="black", linestyle="--", linewidth=1, label="required")
-        axis.set(ylabel=title, xscale="log")
-        axis.set_ylim(
-            0, min(axis.get_ylim()[1], MOST_DRAWN_OVERSHOOT) if name == "overshoot" else None
-        )
-        axis.grid(alpha=0.3, which="both")
-    axes[-1].set_xlabel("Sample time (s)")
-    entries = {
-        n: line for a in axes for line, n in zip(*a.get_legend_handles_labels(), strict=True)
-    }
-    page.legend(list(entries.values()), list(entries), loc="outside right upper", frameon=False)
-    return picture_bytes(page, kind)

@@ -5,8 +5,9 @@ import re
 from dataclasses import dataclass
 
 from zedloop.engine.errors import DesignError, ZedloopError
-from zedloop.reports.figures import finding_rows
-from zedloop.reports.report import FORMAT, Report
+from zedloop.reports.base import FORMAT
+from zedloop.reports.report import Report, result_of
+from zedloop.reports.summary import finding_rows
 
 # Control codes, what XML cannot hold, and the marks that reorder text on a screen.
 _UNSEEN = re.compile("[\0-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
@@ -18,7 +19,7 @@ def visible(text: str, lines: bool = False) -> str:
 
 
 @dataclass(frozen=True)
-class Row:
+class FindingRow:
     """A requirement or a built-in check, in words."""
 
     name: str
@@ -30,7 +31,7 @@ class Row:
 
 
 @dataclass(frozen=True, eq=False)
-class Entry:
+class DesignEntry:
     """A design that could not be checked is listed too, or an older pass would stay on show."""
 
     label: str
@@ -51,21 +52,23 @@ class Entry:
         return ("pass", "FAIL", "ERROR", "ERROR")[self.status]
 
     @property
-    def rows(self) -> list[Row]:
+    def rows(self) -> list[FindingRow]:
         if (report := self.report) is None:
             return []
-        stated, rows = report._evidence.requirements, []
-        findings = zip([*stated, *report._evidence.checks], finding_rows(report), strict=True)
+        stated, rows = result_of(report).requirements, []
+        findings = zip([*stated, *result_of(report).checks], finding_rows(report), strict=True)
         for i, (finding, (name, limit, value, _)) in enumerate(findings):
             told = "could not be measured" if finding.value is None else f"is {value}"
             message = finding.reason or f"{name} {told}, and must be {limit}."
             message = "" if finding.passed else visible(message)
-            rows.append(Row(visible(name), limit, value, finding.passed, message, i >= len(stated)))
+            rows.append(
+                FindingRow(visible(name), limit, value, finding.passed, message, i >= len(stated))
+            )
         return rows
 
     @property
     def warnings(self) -> list[str]:
-        """Those that no failing row has given already."""
+        """The warnings that no failing row has given already."""
         told = {row.message for row in self.rows}
         given = map(visible, self.report["warnings"] if self.report is not None else ())
         return [warning for warning in given if warning not in told]

@@ -9,15 +9,15 @@ from zedloop.codegen.render import render
 from zedloop.design.design import Location
 from zedloop.engine.errors import DesignError
 from zedloop.formats.output import write_files
-from zedloop.reports.entries import Entry, visible
-from zedloop.reports.figures import summary
+from zedloop.reports.entries import DesignEntry, visible
+from zedloop.reports.summary import summary
 
 # Whatever starts markup, a link, a mention or a formula. An underscore within a word starts none.
 _MARKUP = re.compile(r"[\\`*\[\]<>|&~$#!@]|(?<![^\W_])_|_(?![^\W_])|:(?=\S)|(?<=www)\.", re.I)
 
 
 @dataclass(frozen=True)
-class Pages:
+class ReportFiles:
     junit: Location | None = None
     markdown: Location | None = None
     html: Location | None = None
@@ -32,7 +32,7 @@ class Pages:
     def traced(self) -> bool:
         return self.html is not None or self.csv is not None
 
-    def write(self, entries: Sequence[Entry], force: bool) -> list[Path]:
+    def write(self, entries: Sequence[DesignEntry], force: bool) -> list[Path]:
         files = {}
         if self.junit is not None:
             files[Path(self.junit)] = _filled("junit.xml", entries)
@@ -49,7 +49,7 @@ class Pages:
         return write_files(files, force)
 
 
-def _filled(template: str, entries: Sequence[Entry]) -> str:
+def _filled(template: str, entries: Sequence[DesignEntry]) -> str:
     def literal(text: str) -> str:
         return _MARKUP.sub(r"\\\g<0>", visible(text))
 

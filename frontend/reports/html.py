@@ -3,17 +3,16 @@
 from collections.abc import Sequence
 from typing import Any
 
-from zedloop.analysis import values
 from zedloop.codegen.render import render
 from zedloop.engine.models.scheduled.box import describe
 from zedloop.reports import plots
-from zedloop.reports.entries import Entry, visible
-from zedloop.reports.figures import figure, summary
-from zedloop.reports.report import Report
-from zedloop.verify.verdict import COSTS, TRACKING
+from zedloop.reports.entries import DesignEntry, visible
+from zedloop.reports.report import Report, result_of
+from zedloop.reports.summary import summary
+from zedloop.verify.requirements import COSTS, TRACKING, metric_text
 
 
-def page(entries: Sequence[Entry]) -> str:
+def page(entries: Sequence[DesignEntry]) -> str:
     details = [None if entry.report is None else _details(entry.report) for entry in entries]
     worst = max(entries, key=lambda entry: entry.status)
     designs = list(zip(entries, details, strict=True))
@@ -21,28 +20,29 @@ def page(entries: Sequence[Entry]) -> str:
 
 
 def _details(report: Report) -> dict[str, Any]:
-    evidence = report._evidence
-    built, point = evidence.built, evidence.analysis.stability.point
-    frozen, require = built.rig.frozen(values(point)), built.problem.spec.require
+    result = result_of(report)
+    loop, point, chip = result.implemented, result.stability.point, result.problem.target.chip
+    linear, analog = loop.linearize(point), loop.analog_at(point)
+    limits = result.problem.requirements.limits
     scenarios = [
         {
             "name": outcome.name,
-            "figures": [
-                (name.replace("_", " "), figure(name, getattr(outcome, name)))
+            "metrics": [
+                (name.replace("_", " "), metric_text(name, getattr(outcome, name)))
                 for name in TRACKING
                 if getattr(outcome, name) is not None
             ],
             "charts": outcome.traces
-            and list(plots.scenario_charts(built.rig, outcome.traces, report["stable"] is False)),
+            and list(plots.scenario_charts(loop, outcome.traces, report["stable"] is False)),
         }
-        for outcome in (evidence.trial.outcomes if evidence.trial else ())
+        for outcome in result.outcomes
     ]
     delay = None
-    if frozen.plant is not None:
-        delay = plots.delay_chart(frozen, report["delay_margin"], require.delay_margin)
-    sizes = {"flash": built.chip.flash, "ram": built.chip.ram}
+    if linear.plant is not None:
+        delay = plots.delay_chart(linear, report["delay_margin"], limits.get("delay_margin"))
+    sizes = {"flash": chip.flash, "ram": chip.ram}
     costs = [
-        [name, *(figure(name, x) for x in (used, getattr(require, name), sizes.get(name)))]
+        [name, *(metric_text(name, x) for x in (used, limits.get(name), sizes.get(name)))]
         for name in COSTS
         if (used := report["target"][name]) is not None
     ]
@@ -50,9 +50,9 @@ def _details(report: Report) -> dict[str, Any]:
         "summary": list(summary(report)),
         "scenarios": scenarios,
         "frozen": describe(point) if point else "",
-        "bode": list(plots.bode_charts(frozen)),
-        "poles": list(plots.pole_charts(frozen)),
+        "bode": list(plots.bode_charts(linear, analog)),
+        "poles": list(plots.pole_charts(linear)),
         "delay": delay,
         "costs": costs,
-        "files": built.generated.source.files,
+        "files": result.code.source.files,
     }

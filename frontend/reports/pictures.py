@@ -23,4 +23,6 @@ def picture_bytes(page: "Figure", kind: str) -> bytes:
     buffer = io.BytesIO()
     metadata = {"Software": MARK.decode()} if kind == "png" else {"Date": None}
     page.savefig(buffer, format=kind, dpi=120, metadata=metadata)
-    return buffer.getvalue().replace(b"?>\n", b"?>\n<!-- " + MARK + b" -->\n", kind == "svg")
+    if kind == "png":
+        return buffer.getvalue()
+    return buffer.getvalue().replace(b"?>\n", b"?>\n<!-- " + MARK + b" -->\n", 1)

@@ -1,142 +1,92 @@
-"""The report: what was found, as data."""
+"""The report of `generate` and `check`: the one place where a Result becomes keys and values."""
 
-import json
-import math
-from collections.abc import Iterator, Mapping
-from dataclasses import asdict, dataclass, field, is_dataclass
+from collections.abc import Sequence
+from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import numpy as np
+from rich.console import Console
 
-from zedloop.engine.models.scheduled.lfr import LFR
+from zedloop.codegen.implementation import Implementation
+from zedloop.codegen.interface import Interface
+from zedloop.engine.blocks import Block
 from zedloop.engine.models.state_space import StateSpace, absorb_delay
-
-if TYPE_CHECKING:
-    from zedloop.analysis import Analysis
-    from zedloop.building import Built
-    from zedloop.trial import Trial
-    from zedloop.verify.verdict import Finding
-
-FORMAT = 1
-# A limit cycle below this share of the range is in the report, but draws no warning.
-NOTABLE_CYCLE = 1e-6
-_FIGURES = (
-    *("name", "overshoot", "settling_time", "rms_error", "steady_state_error", "peak_error"),
-    *("peak_effort", "analog_distance", "code_error", "duration"),
-)
+from zedloop.formats.python_control import as_public
+from zedloop.reports.base import BaseReport, finding_table, method_table
+from zedloop.reports.summary import finding_rows, summary
+from zedloop.reports.terminal import literal, show_summary, show_verdict, show_warnings, table
+from zedloop.verify.on_chip import ChipMetrics
+from zedloop.verify.requirements import COSTS, TRACKING
+from zedloop.verify.result import AutoChoice, Diagnostics, Measurements, Result
+from zedloop.verify.scheduling import Scheduling
+from zedloop.verify.warnings import limit_cycle, warnings_of
 
 
-class Result(Mapping[str, Any]):
-    """The keys of the JSON form. An unbounded figure is `math.inf` here, and "inf" there."""
+class Report(BaseReport):
+    """What `generate` or `check` found. It is true only if it passed, and prints as a table.
 
-    def __init__(self, data: dict[str, Any]) -> None:
-        self._data = data
+    Attributes:
+        files: The paths that were written.
+    """
 
-    def __getitem__(self, key: str) -> Any:
-        return self._data[key]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._data)
-
-    def __len__(self) -> int:
-        return len(self._data)
-
-    def __bool__(self) -> bool:
-        """Whether it passed, so that `assert check(design)` cannot pass by mistake."""
-        return self.passed is True
-
-    @property
-    def passed(self) -> bool | None:
-        """None when nothing was judged."""
-        passed: bool | None = self._data["passed"]
-        return passed
-
-    def to_json(self) -> str:
-        return json.dumps(plain(self._data), indent=2, allow_nan=False)
-
-
-@dataclass(frozen=True, eq=False)
-class Evidence:
-    """What a report was made from, for the pages that draw it."""
-
-    built: "Built"
-    analysis: "Analysis"
-    trial: "Trial | None" = None
-    requirements: "list[Finding]" = field(default_factory=list)
-    checks: "list[Finding]" = field(default_factory=list)
-    choice: dict[str, Any] | None = None  # how `auto` chose
-
-
-class Report(Result):
-    """What `generate` or `check` found. Printing it gives the terminal's table."""
-
-    def __init__(self, evidence: Evidence) -> None:
-        super().__init__(_contents(evidence))
-        self._evidence = evidence
-        self.files: list[Path] = []
+    def __init__(self, result: Result, files: Sequence[Path] = ()) -> None:
+        super().__init__(_contents(result))
+        self._result, self.files = result, list(files)
 
     @property
     def controller(self) -> Any:
         """The discrete controller as a python-control system; if scheduled, a `Scheduled`."""
-        from zedloop.design.design import as_public
+        return as_public(self._result.loop.diagram.model)
 
-        return as_public(self._evidence.built.discretized.model)
-
-    def __str__(self) -> str:
-        from zedloop.reports.terminal import as_text, show_report
-
-        return as_text(show_report, self)
-
-    __repr__ = __str__
-
-
-def plain(value: Any) -> Any:
-    """A value as JSON holds it."""
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if is_dataclass(value) and not isinstance(value, type):
-        value = asdict(value)
-    if isinstance(value, Mapping):
-        return {str(key): plain(each) for key, each in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain(each) for each in value]
-    if isinstance(value, complex):
-        return [plain(value.real), plain(value.imag)]
-    if isinstance(value, float) and not math.isfinite(value):
-        return None if math.isnan(value) else str(value)
-    return value
+    def _show(self, out: Console) -> None:
+        show_summary(out, summary(self))
+        if self.passed is not None:
+            out.print()
+            out.print(table(["Requirement", "Limit", "Value", "Result"], finding_rows(self)))
+        out.print()
+        show_warnings(out, self["warnings"])
+        if self.files:
+            out.print(literal(f"Wrote {', '.join(map(str, self.files))}"), soft_wrap=True)
+        if self.passed is not None:
+            show_verdict(out, self["name"], self.passed)
 
 
-def _contents(evidence: Evidence) -> dict[str, Any]:
-    built, analysis, trial = evidence.built, evidence.analysis, evidence.trial
-    stability, generated, plant = analysis.stability, built.generated, built.problem.plant
-    findings = [*evidence.checks, *evidence.requirements]
-    failed = any(not finding.passed for finding in findings)
-    unstable = any(f.name == "stable" and not f.passed for f in evidence.checks)
-    delay, margins = stability.delay, stability.margins
-    return {
-        "format": FORMAT,
-        "name": built.problem.spec.name,
-        "sample_time": built.rig.sample_time,
-        "passed": False if failed else None if trial is None else True,
-        "stable": False if unstable else stability.stable,
-        "controller": _controller(built),
-        "discretization": analysis.discretization,
-        "choice": evidence.choice,
-        "plant": plant
+def result_of(report: Report) -> Result:
+    """What a report was made from, for the pages that draw it."""
+    return report._result
+
+
+def _contents(result: Result) -> dict[str, Any]:
+    loop, code, measured = result.implemented, result.code, result.measured
+    delay, margins, diagnostics = (
+        result.stability.delay,
+        result.stability.margins,
+        result.diagnostics,
+    )
+    assert diagnostics is not None
+    chip = measured.chip if measured else ChipMetrics()
+    fit_error = loop.plant and loop.plant.fit_error
+    contents = {
+        "name": result.problem.name,
+        "sample_time": loop.sample_time,
+        "passed": result.passed,
+        "stable": result.stable,
+        "controller": _controller(result.loop.diagram.block),
+        "discretization": _discretization(result.loop.diagram.block, diagnostics),
+        "choice": result.choice and _choice(result.choice),
+        "plant": loop.plant
         and {
-            "delay": built.rig.latency,
-            "fit_error": _percent(plant.misfit.error if plant.misfit else None),
-            "loop_error": _percent(built.rig.doubt),
+            "delay": loop.latency,
+            "fit_error": fit_error and 100 * fit_error.relative,
+            "loop_error": loop.gain_error and 100 * loop.gain_error,
         },
         "delay_margin": {
-            "continuous": analysis.continuous,
-            "hsdma": analysis.hsdma,
+            "continuous": diagnostics.analog_delay_margin,
+            "hsdma": diagnostics.hsdma_delay_margin,
             "exact": delay and delay.common,
-            "simulated": trial and trial.simulated,
+            "simulated": measured and measured.delay_margin,
             "per_input": delay and list(delay.per_input),
-            "at": (delay and stability.point) or None,
+            "at": (delay and result.stability.point) or None,
         },
         "margins": {
             "gain_margin": margins and margins.gain,
@@ -145,107 +95,99 @@ def _contents(evidence: Evidence) -> dict[str, Any]:
             "phase_margin": margins and margins.phase,
             "crossover": margins and margins.crossover,
         },
-        "scenarios": [
-            {
-                **{name: getattr(outcome, name) for name in _FIGURES},
-                "limit_cycle": _cycle(built, outcome),
-            }
-            for outcome in (trial.outcomes if trial else ())
-        ],
-        "scheduling": trial and trial.scheduling,
-        "code": {
-            "arithmetic": built.options.arithmetic,
-            "realization": generated.realization,
-            "operations": generated.operations.total,
-            "rounding_error": generated.rounding_error,
-        },
-        "fixed_point": generated.details if built.rig.interface.input_scales else None,
+        "scenarios": _scenarios(measured, code.interface) if measured else [],
+        "scheduling": measured
+        and measured.scheduling
+        and _scheduling(measured.scheduling, loop.sample_time),
+        "code": _code(code),
+        "fixed_point": _fixed_point(code),
         "target": {
-            "name": built.chip.name,
-            **dict.fromkeys(
-                ("instructions", "cycles", "flash", "ram", "stack", "bit_exact", "compiler")
-            ),
-            **(trial.target if trial else {}),
+            "name": result.problem.target.chip.name,
+            **{name: getattr(chip, name) for name in (*COSTS, "bit_exact", "compiler")},
         },
-        "advice": {k: v for k, v in asdict(analysis.advice).items() if k != "warnings"},
-        "requirements": [finding_table(finding) for finding in evidence.requirements],
-        "checks": [finding_table(finding) for finding in evidence.checks],
-        "warnings": list(
-            dict.fromkeys([*filter(None, (f.reason for f in findings)), *_warnings(evidence)])
-        ),
+        "advice": {key: x for key, x in asdict(diagnostics.advice).items() if key != "warnings"},
+        "requirements": [finding_table(finding) for finding in result.requirements],
+        "checks": [finding_table(finding) for finding in result.checks],
+        "warnings": warnings_of(result),
     }
+    return contents if result.diff is None else contents | {"diff": result.diff}
 
 
-def _percent(share: float | None) -> float | None:
-    return None if share is None else 100 * share
-
-
-def finding_table(finding: "Finding") -> dict[str, Any]:
-    return {name: getattr(finding, name) for name in ("name", "limit", "value", "passed")}
-
-
-def _cycle(built: "Built", outcome: Any) -> float | None:
-    """Peak to peak, in fixed point: what the command still does once a quiet run has settled."""
-    return (
-        float(outcome.ripple.max()) if built.rig.interface.input_scales and outcome.quiet else None
-    )
-
-
-def _controller(built: "Built") -> dict[str, Any]:
-    model, found = built.discretized.model, built.discretized
-    table: dict[str, Any] = {
-        "method": found.method,
-        "options": found.options,
-        "order": model.states,
-    }
-    table |= dict.fromkeys(("A", "B", "C", "D", "lfr"))
+def _controller(block: Block) -> dict[str, Any]:
+    model = block.model
+    keys = {**method_table(block.discretized.method), "order": model.order}
+    keys |= dict.fromkeys(("A", "B", "C", "D", "lfr"))
     if isinstance(model, StateSpace):
         whole = absorb_delay(model)
-        return table | {"order": whole.states} | {name: getattr(whole, name) for name in "ABCD"}
-    return table | {"lfr": lfr_table(model)}
+        return keys | {name: getattr(whole, name) for name in "ABCD"}
+    blocks = [list(each) for each in model.blocks]
+    lfr = {"states": model.states, "blocks": blocks, "M": model.M, "offsets": dict(model.offsets)}
+    return keys | {"lfr": lfr}
 
 
-def lfr_table(model: LFR) -> dict[str, Any]:
-    """The keys of a design's `lfr` table."""
-    blocks = [list(block) for block in model.blocks]
-    return {"states": model.states, "blocks": blocks, "M": model.M, "offsets": dict(model.offsets)}
+def _discretization(block: Block, diagnostics: Diagnostics) -> dict[str, Any]:
+    index, fit = diagnostics.stability_index, block.discretized.fit
+    keys: dict[str, Any] = {
+        "error": diagnostics.error,
+        "error_floor": diagnostics.error_floor,
+        "stability_index": index,
+    }
+    if not block.is_discrete:
+        keys["certified"] = index is not None and index < 1
+    return keys | (asdict(fit) if fit else {})
 
 
-def _warnings(evidence: Evidence) -> Iterator[str]:
-    from zedloop.verify.verdict import switching_text
+def _choice(choice: AutoChoice) -> dict[str, Any]:
+    method = choice.method
+    keys = [f'method = "{method.name}"', *(f"{key} = {x}" for key, x in method.options.items())]
+    return {
+        **method_table(method),
+        "reason": choice.reason,
+        "pin": f"To pin it, put {' and '.join(keys)} under [discretize].",
+        "candidates": [
+            {**method_table(each.method), "operations": each.operations, "passed": each.passed}
+            for each in choice.candidates
+        ],
+    }
 
-    built, trial, stability = evidence.built, evidence.trial, evidence.analysis.stability
-    yield from filter(None, [stability.reason])
-    yield from built.problem.plant.warnings if built.problem.plant else ()
-    yield from (*built.discretized.warnings, *built.generated.warnings, *evidence.analysis.warnings)
-    if (doubt := built.rig.doubt) is not None:
-        yield (
-            "The plant has no state space, so all figures are those of a rational stand-in. As far "
-            f"as the plant is known, that puts the loop gain off by up to {100 * doubt:.2g}%, and "
-            "required margins are judged less that much."
-        )
-    if built.rig.ranges:
-        yield (
-            "Stability and margins are those of frozen parameters. They are no guarantee while "
-            "the parameters move."
-        )
-    if trial is None:
-        return
-    yield from trial.warnings
-    if trial.scheduling and trial.scheduling["grows"] and stability.stable is not False:
-        yield switching_text(trial)
-    interface = built.rig.interface
-    full = max(interface.output_scales, default=math.nan) * interface.full_scale
-    for outcome in trial.outcomes:
-        if outcome.astray:
-            yield f"In {outcome.name!r} {outcome.astray}."
-        elif outcome.settling_time == math.inf and not outcome.diverged and stability.stable:
-            yield f"In {outcome.name!r} the output has not settled when its time is up."
-        if built.problem.limits is None and outcome.peak_effort >= 0.9999 * full:
-            yield f"In {outcome.name!r} an output reached the end of code.output_range."
-        if outcome.clipped:
-            yield f"In {outcome.name!r} an input reached the end of code.input_range."
-        if outcome.clamped:
-            yield f"In {outcome.name!r} a parameter was out of range {outcome.clamped} times."
-        if (size := _cycle(built, outcome)) and size > NOTABLE_CYCLE * full:
-            yield f"In {outcome.name!r} the output ends in a limit cycle, {size:.3g} peak to peak."
+
+def _scenarios(measured: Measurements, interface: Interface) -> list[dict[str, Any]]:
+    return [
+        {
+            **{key: getattr(outcome, key) for key in ("name", *TRACKING)},
+            "code_error": deviation.relative,
+            "duration": outcome.duration,
+            "limit_cycle": limit_cycle(outcome, interface),
+        }
+        for outcome, deviation in zip(measured.outcomes, measured.deviations, strict=True)
+    ]
+
+
+def _scheduling(scheduling: Scheduling, h: float) -> dict[str, Any]:
+    cycle = scheduling.switching
+    return {
+        "frozen": [asdict(corner) for corner in scheduling.corners],
+        "grows": scheduling.grows,
+        "switching": cycle
+        and {
+            "growth": cycle.growth,
+            "schedule": [{"at": at, "duration": samples * h} for at, samples in cycle.schedule],
+        },
+        "runs": [{**asdict(run), "grows": run.grows} for run in scheduling.runs],
+    }
+
+
+def _code(code: Implementation) -> dict[str, Any]:
+    keys = {
+        "arithmetic": code.interface.arithmetic,
+        "realization": code.realization or f"as found in {code.origin}",
+        "operations": code.operations and code.operations.total,
+        "rounding_error": code.rounding_error,
+    }
+    return keys if code.origin is None else keys | {"source": code.origin}
+
+
+def _fixed_point(code: Implementation) -> dict[str, Any] | None:
+    if not code.interface.is_fixed_point:
+        return None
+    return code.fixed_point or {"tolerance": code.tolerance}

@@ -8,15 +8,15 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from zedloop.cosim.run import Outcome
+from zedloop.cosim.metrics import Outcome
 from zedloop.reports.pictures import picture_bytes
 from zedloop.reports.sweep import TIMES, case_text, rate_text
-from zedloop.sweeps.job import usage
+from zedloop.verify.requirements import usage
 
 Row = Mapping[str, Any]
 COLUMNS, MOST_SPREADS, MOST_SCENARIOS = 3, 12, 3
 PASSED, FAILED = "tab:blue", "tab:red"
-# A case far past its limit, or unstable, is drawn at this share of the limit.
+# A case far past its limit, or unstable, is drawn at this multiple of the limit.
 CEILING = 2.0
 
 
@@ -47,7 +47,7 @@ def _title(sweep: Row) -> str:
     verdict = "PASS" if sweep["passed"] else "FAIL"
     text = f"{verdict}: {sweep['name']}. {passed} of {passed + failed} cases pass."
     if sweep["pass_rate"]:
-        text += f" At random, {rate_text(sweep['pass_rate'])}."
+        text += f" Monte Carlo: {rate_text(sweep['pass_rate'])}."
     return f"{text}\nWorst case {case_text(sweep['worst'])}"
 
 
@@ -80,14 +80,14 @@ def _heights(sweep: Row) -> tuple[list[float], str]:
         errors = [max((s["rms_error"] for s in c["scenarios"]), default=math.inf) for c in cases]
         top = 1.2 * max(filter(math.isfinite, errors), default=1.0)
         return [min(error, top) for error in errors], "RMS error"
-    shares = [
+    usages = [
         max(
             usage(r["name"], r["limit"], r["value"]) if r["passed"] or r["limit"] else math.inf
             for r in case["requirements"]
         )
         for case in cases
     ]
-    return [100 * min(share, CEILING) for share in shares], "Share of the tightest limit (%)"
+    return [100 * min(used, CEILING) for used in usages], "Use of the tightest limit (%)"
 
 
 def _cases(axis: Axes, name: str, cases: list[Row], heights: list[float]) -> None:

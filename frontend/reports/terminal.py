@@ -1,22 +1,16 @@
-"""Reports for the terminal."""
+"""Tables and lines of text for the terminal."""
 
 import io
 import re
 import sys
 from collections.abc import Callable, Iterable, Sequence
-from typing import TYPE_CHECKING, Any
 
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from zedloop.reports.figures import finding_rows, summary
-
-if TYPE_CHECKING:
-    from zedloop.reports.report import Report
-
 _STYLES = {"pass": "green", "FAIL": "bold red"}
-# A log has no edge, and a wrapped line there cannot be searched for.
+# Lines in a log are left this long, since a wrapped line cannot be searched for.
 LOG_WIDTH = 400
 
 
@@ -26,9 +20,9 @@ def console() -> Console:
     return Console(highlight=False, width=None if sys.stdout.isatty() else LOG_WIDTH)
 
 
-def as_text(show: Callable[[Console, Any], None], result: object) -> str:
+def as_text(show: Callable[[Console], None]) -> str:
     buffer = io.StringIO()
-    show(Console(file=buffer, width=LOG_WIDTH, color_system=None, force_jupyter=False), result)
+    show(Console(file=buffer, width=LOG_WIDTH, color_system=None, force_jupyter=False))
     return "\n".join(line.rstrip() for line in buffer.getvalue().splitlines())
 
 
@@ -57,16 +51,3 @@ def show_warnings(out: Console, warnings: Iterable[str]) -> None:
 def show_verdict(out: Console, name: str, passed: bool) -> None:
     word, style = ("PASS", "bold green") if passed else ("FAIL", "bold red")
     out.print(literal(f"{word}: {name}", style))
-
-
-def show_report(out: Console, report: "Report") -> None:
-    show_summary(out, summary(report))
-    if report.passed is not None:
-        out.print()
-        out.print(table(["Requirement", "Limit", "Value", "Result"], finding_rows(report)))
-    out.print()
-    show_warnings(out, report["warnings"])
-    if report.files:
-        out.print(literal(f"Wrote {', '.join(map(str, report.files))}"), soft_wrap=True)
-    if report.passed is not None:
-        show_verdict(out, report["name"], report.passed)

@@ -51,7 +51,7 @@ class WatchedRunner(HostRunner):
                 return
             super().restart()
         own = super().entry()
-        self._watch[:] = own.step, own.context, self._pulse.words.ctypes.data
+        self._watch[:] = own.function, own.context, self._pulse.words.ctypes.data
         self._used = True
 
     def run(self, inputs: ArrayLike, parameters: ArrayLike = ()) -> tuple[Array, AnyArray]:

@@ -1,12 +1,17 @@
 """Fixed-point design files, through the whole check."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
-from support.examples import ROOT, built_example
+from support.designs import problem_of
+from support.examples import ROOT
 from support.integer_code import Program, errors, response, worst_case
 from support.models import PAPER_CONTROLLER, PAPER_PLANT
 
 import zedloop
+from zedloop import pipeline
+from zedloop.codegen.fixed.generate import generate_fixed
 
 EXAMPLES = [ROOT / f"examples/{name}_q15.toml" for name in ("lowpass", "current")]
 
@@ -35,13 +40,15 @@ def test_the_papers_loop_keeps_its_margin_in_q15_on_a_cortex_m0plus(tmp_path):
 
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
 def test_an_examples_bound_is_not_idle(path, tmp_path):
-    built = built_example(path, False)
-    generated, model = built.generated, built.discretized.model
+    problem = problem_of(path)
+    diagram, options = pipeline.discretized(problem)[0].diagram, problem.code
+    model, options = diagram.model, replace(options, limits=diagram.limits)
+    generated = generate_fixed(model, options, options.input_range, options.output_range)
     if generated.details["antiwindup"]:
         # Noise about a slow rise, for as long as the output stays inside its limits.
         counts = np.random.default_rng(0).integers(-300, 360, (20_000, 1))
         exact = response(model, counts * generated.source.interface.input_scales)
-        counts = counts[np.maximum.accumulate(np.abs(exact[:, 0])) < built.options.limits.max()]
+        counts = counts[np.maximum.accumulate(np.abs(exact[:, 0])) < options.limits.max()]
     else:
         counts = worst_case(generated, 2000, model, generated.model) * 9 // 10
     seen = errors(generated, model, counts, Program(tmp_path, generated).run(generated, counts))

@@ -3,7 +3,7 @@ import subprocess
 
 from support.c_code import together, write
 from support.controllers import hand_written
-from support.examples import EXAMPLES, ROOT, built_example
+from support.examples import EXAMPLES, ROOT, example_code
 from support.integer_code import fixed
 from support.tools import need
 
@@ -36,10 +36,10 @@ def unlisted_findings(folder, *arguments):
 
 
 def test_the_examples_break_only_the_listed_rules(tmp_path):
-    plain = [built_example(path, False) for path in EXAMPLES]
-    fused = [built_example(path, True) for path in EXAMPLES]
-    built = [*plain, *(each for each in fused if each.options.fused)]
-    sources = [fixed(PI, "q31").source, *(each.generated.source for each in built)]
+    plain = [example_code(path, False) for path in EXAMPLES]
+    fused = [example_code(path, True) for path in EXAMPLES]
+    built = [*plain, *(each for each in fused if each.interface.arithmetic.startswith("float"))]
+    sources = [fixed(PI, "q31").source, *(each.source for each in built)]
     # The goto shows that the addon reads to the end.
     file = together(tmp_path, *sources, hand_written("goto end; end: return 0;"))
     findings = unlisted_findings(tmp_path, *AS_GCC, file)

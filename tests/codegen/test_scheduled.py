@@ -19,8 +19,8 @@ from support.tools import need
 
 from zedloop.codegen.options import CodeOptions
 from zedloop.codegen.scheduled import generate_scheduled
-from zedloop.engine.discretize.scheduled import simulate
-from zedloop.engine.discretize.scheduled.methods import METHODS, discretize
+from zedloop.engine.discretize.methods import SCHEDULED, discretize_lfr
+from zedloop.engine.discretize.scheduled_analysis import simulate
 from zedloop.engine.errors import DesignError
 from zedloop.engine.models.scheduled.expression import symbol
 from zedloop.engine.models.scheduled.lfr import checked_lfr
@@ -33,7 +33,9 @@ TUNING = {"kp": (0.5, 10), "ki": (0, 20), "kd": (0, 0.2)}
 
 
 def generated(model, T=1e-3, method="trapezoidal", degree=None, name="c", **options):
-    return generate_scheduled(discretize(model, method, T, degree), CodeOptions(name, **options))
+    return generate_scheduled(
+        discretize_lfr(model, method, T, degree), CodeOptions(name, **options)
+    )
 
 
 def tunable():
@@ -53,7 +55,7 @@ def needs_pivoting(unit=1.0):
     [
         (case, name)
         for case, name in TRAJECTORIES
-        if not METHODS[NAMES[name][0]].analysis_only
+        if not SCHEDULED[NAMES[name][0]].analysis_only
         and (case == "example" or NAMES[name][0] in ("trapezoidal", "adams-bashforth"))
     ],
 )
@@ -284,6 +286,6 @@ def test_refusals():
         generate_scheduled(model, CodeOptions("c"))
     with pytest.raises(DesignError, match="overflow float32"):
         generated(from_matrices(-1, 1, 1e45 * p, 0, {"p": (0, 1)}))
-    wider = replace(discretize(throttle(), "trapezoidal", 1e-3), ranges={"p": (0, 1.3)})
+    wider = replace(discretize_lfr(throttle(), "trapezoidal", 1e-3), ranges={"p": (0, 1.3)})
     with pytest.raises(DesignError, match=r"p = 1\.20041"):
         generate_scheduled(wider, CodeOptions("c"))

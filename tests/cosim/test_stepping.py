@@ -114,11 +114,12 @@ def test_the_analog_loop_has_the_plants_delay():
 
 
 def test_an_analog_loop_that_overflows_leaves_the_sampled_one_alone():
-    rig, runner, scenario = prepared(**LOOP, scenario={"duration": 2000})
-    wrong = replace(rig, analog=replace(rig.analog, C=-rig.analog.C, D=-rig.analog.D))
+    loop, runner, scenario = prepared(**LOOP, scenario={"duration": 2000})
+    flipped = replace(loop.diagram.analog, C=-loop.diagram.analog.C, D=-loop.diagram.analog.D)
+    wrong = loop.around(loop.diagram.map(lambda block: replace(block, design=flipped)))
     outcome = simulate(wrong, runner, scenario)
     assert outcome.analog_distance == np.inf
-    assert outcome.overshoot == pytest.approx(simulate(rig, runner, scenario).overshoot)
+    assert outcome.overshoot == pytest.approx(simulate(loop, runner, scenario).overshoot)
 
 
 def test_set_point_weights():
@@ -279,11 +280,11 @@ def test_the_analog_loop_is_scheduled_too():
 
 
 def test_memory_is_flat_in_the_length_of_a_run():
-    rig, runner, scenario = prepared(**LOOP, loop={"sensor_noise": 0.01})
+    loop, runner, scenario = prepared(**LOOP, loop={"sensor_noise": 0.01})
     peaks = []
     for chunks in (1, 4, 40):
         tracemalloc.start()
-        simulate(rig, runner, replace(scenario, duration=chunks * CHUNK * H))
+        simulate(loop, runner, replace(scenario, duration=chunks * CHUNK * H))
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[2] < 1.1 * peaks[1]

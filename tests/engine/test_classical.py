@@ -5,10 +5,10 @@ import mpmath
 import numpy as np
 import pytest
 from scipy import signal
-from support.models import random_stable
+from support.models import CLASSICAL, random_stable
 from support.oracles import respond, transfer
 
-from zedloop.engine.discretize.classical import CLASSICAL, gbt, matched, tustin, zoh
+from zedloop.engine.discretize.classical import gbt, matched, tustin, zoh
 from zedloop.engine.errors import DesignError
 from zedloop.engine.linalg.modes import modal_parts, split
 from zedloop.engine.models.frequency import Response

@@ -2,9 +2,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support.models import random_stable
+from support.models import CLASSICAL, random_stable
 
-from zedloop.engine.discretize.classical import CLASSICAL, tustin, zoh
+from zedloop.engine.discretize.classical import tustin, zoh
 from zedloop.engine.fitting.fidelity import discretization_error, error_floor
 from zedloop.engine.models.frequency import Response
 from zedloop.engine.models.irrational import from_function

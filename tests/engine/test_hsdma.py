@@ -4,10 +4,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy import optimize
-from support.models import PAPER_CONTROLLER, PAPER_PLANT, random_stable
+from support.models import CLASSICAL, PAPER_CONTROLLER, PAPER_PLANT, random_stable
 
 from zedloop.engine.analysis.hsdma import hsdma_delay_margin, to_continuous
-from zedloop.engine.discretize.classical import CLASSICAL, tustin
+from zedloop.engine.discretize.classical import tustin
 from zedloop.engine.models.frequency import Response
 from zedloop.engine.models.state_space import diagonal, static
 from zedloop.engine.models.zpk import from_polynomials

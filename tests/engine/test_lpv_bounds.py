@@ -4,14 +4,15 @@ import numpy as np
 import pytest
 from support.lpv import NAMES, REFERENCE, random_lfr, reference_model, throttle
 
-from zedloop.engine.discretize.scheduled.bounds import (
+from zedloop.engine.blocks import MethodChoice
+from zedloop.engine.discretize.methods import SCHEDULED
+from zedloop.engine.discretize.scheduled_analysis.bounds import (
     instability,
     performance_bound,
     stability_bound,
 )
-from zedloop.engine.discretize.scheduled.compare import compare
-from zedloop.engine.discretize.scheduled.methods import METHODS
-from zedloop.engine.discretize.scheduled.simulate import step_matrices
+from zedloop.engine.discretize.scheduled_analysis.compare import compare
+from zedloop.engine.discretize.scheduled_analysis.simulate import step_matrices
 from zedloop.engine.models.scheduled.box import ends, grid
 from zedloop.engine.models.scheduled.expression import symbol
 from zedloop.engine.models.scheduled.realize import from_matrices
@@ -84,7 +85,7 @@ def test_one_step_at_the_performance_bound_errs_by_the_tolerance(name):
 
 def test_compare_gives_a_row_for_each_method():
     rows = {(row.method, row.degree): row for row in compare(EXAMPLE, 0.005, state_box=0.4)}
-    assert {method for method, _ in rows} == set(METHODS)
+    assert {method for method, _ in rows} == set(SCHEDULED)
     assert [key for key, row in rows.items() if not row.within_stability_bound] == [
         ("rectangular", None)
     ]
@@ -101,7 +102,7 @@ def test_default_figures_do_not_depend_on_the_units_of_the_states():
     figures = []
     for unit in (1, 1e6):
         model = from_matrices([[-p, 0], [0, -30]], [unit, 1], [1 / unit, 1], 0, {"p": (1, 4)})
-        (row,) = compare(model, 0.01, [("rectangular", None)])
+        (row,) = compare(model, 0.01, [MethodChoice("rectangular")])
         figures.append([row.local_error, row.global_error, row.performance_bound.period])
     assert figures[0] == pytest.approx(figures[1])
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from support.lpv import random_lfr, reference_model
 
-from zedloop.engine.discretize.scheduled.methods import discretize
+from zedloop.engine.discretize.methods import discretize_lfr
 from zedloop.engine.models.scheduled.elimination import GROWTH, Block, elimination_plan, is_safe
 
 
@@ -13,7 +13,7 @@ def safe(D, low, high, owner=None, driven=True):
 
 
 def test_the_throttle_is_eliminated_backwards_since_forwards_meets_a_zero_pivot():
-    model = discretize(reference_model("pid4"), "trapezoidal", 1e-3)
+    model = discretize_lfr(reference_model("pid4"), "trapezoidal", 1e-3)
     assert set(elimination_plan(model)) == {Block((2, 1, 0)), Block((3,))}
     assert not safe(model.D11[:3, :3], [0.0], [1.0])
     assert safe(model.D11[:3, :3], [0.0], [0.2])
@@ -24,12 +24,12 @@ def test_the_throttle_is_eliminated_backwards_since_forwards_meets_a_zero_pivot(
     [("rectangular", None, [1, 1]), ("polynomial", 2, [1] * 4), ("pade", 3, [1, 1, 2, 4])],
 )
 def test_blocks_of_the_papers_example(method, degree, sizes):
-    plan = elimination_plan(discretize(reference_model("example"), method, 5e-3, degree))
+    plan = elimination_plan(discretize_lfr(reference_model("example"), method, 5e-3, degree))
     assert sorted(len(block.channels) for block in plan) == sizes
 
 
 def test_each_block_follows_those_it_needs():
-    model = discretize(random_lfr(np.random.default_rng(0)), "polynomial", 0.1, 3)
+    model = discretize_lfr(random_lfr(np.random.default_rng(0)), "polynomial", 0.1, 3)
     solved = set()
     for block in elimination_plan(model):
         solved |= set(block.channels)

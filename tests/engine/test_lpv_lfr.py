@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from support.lpv import REFERENCE, random_lfr, reference_model, throttle
 
-from zedloop.engine.discretize.scheduled.methods import discretize
+from zedloop.engine.discretize.methods import discretize_lfr
 from zedloop.engine.errors import DesignError
 from zedloop.engine.models.frequency import Response
 from zedloop.engine.models.scheduled.expression import symbol
@@ -101,6 +101,6 @@ def test_verdict_agrees_with_the_corners_when_the_determinant_is_multilinear():
 def test_discretisation_can_make_a_model_ill_posed():
     # x' = -p x has the trapezoidal loop 1 + p T / 2.
     model = reference_model("scalar", (-30, 1))
-    discretize(model, "trapezoidal", 0.06)
+    discretize_lfr(model, "trapezoidal", 0.06)
     with pytest.raises(DesignError, match=r"after trapezoidal.*p = -20\b"):
-        discretize(model, "trapezoidal", 0.1)
+        discretize_lfr(model, "trapezoidal", 0.1)

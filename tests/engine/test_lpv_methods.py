@@ -13,9 +13,9 @@ from support.lpv import (
     relative_error,
 )
 
-from zedloop.engine.discretize.scheduled.bounds import instability
-from zedloop.engine.discretize.scheduled.methods import METHODS, convergence_order, discretize
-from zedloop.engine.discretize.scheduled.simulate import (
+from zedloop.engine.discretize.methods import SCHEDULED, convergence_order, discretize_lfr
+from zedloop.engine.discretize.scheduled_analysis.bounds import instability
+from zedloop.engine.discretize.scheduled_analysis.simulate import (
     errors,
     freeze_sampled,
     simulate,
@@ -37,7 +37,8 @@ def test_matrices(case):
         if (case, method) == ("scalar", "pade"):  # D21 = 0, so the output needs no copy
             expected = np.delete(np.delete(expected, 3, axis=0), 3, axis=1)
         assert (
-            relative_error(discretize(reference_model(case), method, T, degree).M, expected) < 1e-10
+            relative_error(discretize_lfr(reference_model(case), method, T, degree).M, expected)
+            < 1e-10
         )
 
 
@@ -73,7 +74,7 @@ def test_any_degree_is_its_series_with_several_parameters_and_channels(degree):
     terms = [power * f(2 * degree - k) / f(degree - k) for k, power in enumerate(powers)]
     pade = np.linalg.solve(sum((-1) ** k * term for k, term in enumerate(terms)), sum(terms))
     for method, expected, copies in (("polynomial", sum(powers), 0), ("pade", pade, 1)):
-        sampled = discretize(model, method, T, degree)
+        sampled = discretize_lfr(model, method, T, degree)
         assert sampled.size == 4 * (degree + copies)
         assert relative_error(sampled.closed(point)[0, :3], expected[:3]) < 1e-11
         assert relative_error(sampled.closed(point)[0, 3:], model.closed(point)[0, 3:]) < 1e-12
@@ -121,7 +122,7 @@ def test_orders_of_convergence(name, smooth_output):
     assert measured == pytest.approx(REFERENCE["orders"][name], abs=0.2)
     assert measured[0] == pytest.approx(convergence_order(method, degree), abs=0.2)
     if method != "first-zero-hold":
-        assert measured[1 if METHODS[method].held else 2] == pytest.approx(measured[0], abs=0.2)
+        assert measured[1 if SCHEDULED[method].held else 2] == pytest.approx(measured[0], abs=0.2)
 
 
 @pytest.mark.parametrize("period", REFERENCE["table2"])
@@ -174,7 +175,7 @@ def test_a_run_that_overflows_has_infinite_errors():
     assert found.overall == found.mean_square == math.inf
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", SCHEDULED)
 def test_a_model_with_no_states(method):
     model = from_matrices([], [], [], 1 / symbol("p"), {"p": (1, 4)})
     assert simulate(model, method, 0.1, [3, 3], [2, 4]).ravel() == pytest.approx([1.5, 0.75])
@@ -192,4 +193,4 @@ def test_a_model_with_no_states(method):
 )
 def test_refusals(method, degree, words):
     with pytest.raises(DesignError, match=words):
-        discretize(EXAMPLE, method, 0.01, degree)
+        discretize_lfr(EXAMPLE, method, 0.01, degree)

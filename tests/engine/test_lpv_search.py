@@ -5,7 +5,7 @@ import pytest
 from support.lpv import reference_model
 
 from zedloop.engine.analysis.switching import find_switching
-from zedloop.engine.discretize.scheduled.simulate import freeze_sampled
+from zedloop.engine.discretize.scheduled_analysis.simulate import freeze_sampled
 from zedloop.engine.models.scheduled.box import worst_over_box
 
 EXAMPLE = reference_model("example")

@@ -3,7 +3,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support.models import PAPER_CONTROLLER, PAPER_PLANT, random_stable
+from support.models import CLASSICAL, PAPER_CONTROLLER, PAPER_PLANT, random_stable
 from support.oracles import loop_radius, transfer
 
 from zedloop.engine.analysis.margins import (
@@ -12,7 +12,7 @@ from zedloop.engine.analysis.margins import (
     gain_and_phase_margins,
 )
 from zedloop.engine.analysis.sampled_loop import check_loop, is_loop_stable
-from zedloop.engine.discretize.classical import CLASSICAL, tustin
+from zedloop.engine.discretize.classical import tustin
 from zedloop.engine.errors import DesignError
 from zedloop.engine.models.pade import pade
 from zedloop.engine.models.state_space import diagonal, parallel, series, static

@@ -4,7 +4,7 @@ from dataclasses import replace
 import control
 import numpy as np
 import pytest
-from support.designs import EXAMPLES, PAPER, failures, table
+from support.designs import EXAMPLES, PAPER, failures, problem_of, table
 from support.models import random_stable
 
 import zedloop
@@ -13,6 +13,7 @@ from zedloop.engine.analysis.sampled_loop import is_loop_stable
 from zedloop.engine.discretize.classical import tustin
 from zedloop.engine.models.state_space import diagonal, series
 from zedloop.engine.models.zpk import from_polynomials as tf
+from zedloop.verify.problem import GENERATE
 
 
 def check(**keys):
@@ -317,20 +318,21 @@ LATE = f"static float held; out[0] = held; held = s->last[0]; {END}"
     ids=["flipped sign", "wrong gain", "late output"],
 )
 def test_wrong_code_is_caught(old, new):
-    built, _ = pipeline.prepare(zedloop.load(EXAMPLES / "speed.toml")._problem)
-    source = built.generated.source
+    problem = problem_of(EXAMPLES / "speed.toml")
+    code = pipeline.run(problem, GENERATE).code
+    source = code.source
     assert old in source.files["speed.c"]
     wrong = replace(
         source, files={**source.files, "speed.c": source.files["speed.c"].replace(old, new)}
     )
     # As if the generator itself had made the mistake.
-    evidence = pipeline.judged(replace(built, generated=replace(built.generated, source=wrong)))
-    failed = {check.name for check in evidence.checks if not check.passed}
+    result = pipeline.run(problem, code=replace(code, source=wrong))
+    failed = {check.name for check in result.checks if not check.passed}
     assert "code_error" in failed
     assert ("margins_agree" in failed) == ("1.001f" not in new)
     if new == LATE:
-        exact = evidence.analysis.stability.delay.common
-        assert evidence.trial.simulated == pytest.approx(exact - 0.02, rel=0.01)
+        exact = result.stability.delay.common
+        assert result.measured.delay_margin == pytest.approx(exact - 0.02, rel=0.01)
 
 
 def test_from_python_control_and_back(tmp_path):

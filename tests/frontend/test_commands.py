@@ -6,7 +6,7 @@ import sys
 import pytest
 from support.designs import EXAMPLES, run_command
 
-from zedloop import api
+from zedloop.api.catalog import example_names
 from zedloop.targets.toolchain import build
 
 SPEED = EXAMPLES / "speed.toml"
@@ -18,7 +18,7 @@ REPORT_KEYS = {
 }
 
 
-@pytest.mark.parametrize("example", api.example_names())
+@pytest.mark.parametrize("example", example_names())
 def test_every_example_passes_from_an_empty_folder(capsys, monkeypatch, tmp_path, example):
     monkeypatch.chdir(tmp_path)
     assert run_command(capsys, "init", example).status == 0

@@ -35,7 +35,7 @@ def spec(tmp_path, data, overrides=None):
     (path := tmp_path / "design.toml").write_bytes(
         data if isinstance(data, bytes) else data.encode()
     )
-    return zedloop.load(path, overrides)._problem.spec
+    return zedloop.load(path, overrides)._parsed.spec
 
 
 @pytest.mark.parametrize(

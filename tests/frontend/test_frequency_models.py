@@ -4,6 +4,7 @@ import pytest
 from support.designs import failures
 
 import zedloop
+from zedloop.reports.report import result_of
 from zedloop.targets.runners.host import HostRunner
 
 RESONANT = "(1 + 0.05 s / sqrt(2) + s^2 / 2) / ((1 + 0.1 s + s^2) (1 + 0.05 s / sqrt(5) + s^2 / 5))"
@@ -58,7 +59,7 @@ def test_the_float32_code_reproduces_the_model(model, function, h, order, most):
         report["discretization"]["error_floor"] <= report["discretization"]["error"] * 1.001 <= most
     )
     # The code's own frequency response, from its impulse response.
-    pulses = HostRunner(report._evidence.built.generated.source).run(np.eye(1, 16384)[0])[0][:, 0]
+    pulses = HostRunner(result_of(report).code.source).run(np.eye(1, 16384)[0])[0][:, 0]
     s = 2j * np.pi * np.fft.rfftfreq(16384, h)[1:]
     error = function(s) - np.fft.rfft(pulses)[1:] * (1 - np.exp(-s * h)) / (s * h)
     assert 100 * np.abs(error).max() / np.abs(function(s)).max() <= most

@@ -16,10 +16,13 @@ from support.examples import EXAMPLES
 from support.reading import OCTAVE, H, assert_is, read
 
 import zedloop
+from zedloop.cosim.duration import with_durations
 from zedloop.design.document import json_schema, validate
-from zedloop.design.loop import resolve
+from zedloop.design.resolve import parse_design
 from zedloop.design.scenarios import read_scenarios
+from zedloop.engine.diagram import Diagram
 from zedloop.engine.models.state_space import StateSpace, static
+from zedloop.formats.folder import Folder
 
 ROUNDS = 1
 WORDS = "s s s z p k e pi j 0 1 2 0.5 1e308 1e-320 100 nan exp( sqrt( √ ² ⁻¹ µ ٣ ½ ** ..."
@@ -131,10 +134,12 @@ def test_wrong_values_anywhere_in_a_design():
     ]
 
     def load(document):
-        problem = resolve(validate(document), OCTAVE)
-        model = problem.controller
+        parsed = parse_design(validate(document), Folder(OCTAVE))
+        loop, model = parsed.loop, parsed.loop.diagram.block.design
         if isinstance(model, StateSpace):
-            read_scenarios(problem, problem.rig(static(0 * model.D + 0.1, problem.sample_time)))
+            gain = Diagram.of(static(0 * model.D + 0.1, loop.sample_time), loop.sample_time)
+            with_durations(read_scenarios(parsed.spec, parsed.context, loop), loop.around(gain))
+        parsed.problem()
 
     for _ in range(800 * ROUNDS):
         document, changes = copy.deepcopy(rng.choice(designs)), []

@@ -7,10 +7,10 @@ import struct
 import numpy as np
 import pytest
 from scipy.io import savemat
+from support.designs import problem_of
 from support.reading import OCTAVE, OMEGA, H, assert_is, read, refusal
 
 import zedloop
-from zedloop.design.scenarios import read_scenarios
 
 MATRICES = {"A": [[0, 1], [-5, -3]], "B": [[0], [1]], "C": [[7, 2]], "D": [[0.5]]}
 LAG_IN_Z = {"num": [0.1], "den": [1, -0.9]}
@@ -254,7 +254,7 @@ def test_paths_as_windows_and_macos_write_them(tmp_path, written):
     savemat(tmp_path / "Mes modèles" / "new.mat", MATRICES)
     text = f'name = "a"\nsample_time = 0.02\n[controller]\nfile = {written}\n'
     (design := tmp_path / "a.toml").write_text(text, "utf-8")
-    assert_is(zedloop.load(design)._problem.controller, second_order)
+    assert_is(problem_of(design).loop.diagram.block.design, second_order)
 
 
 def test_initial_states_are_those_of_the_file_only(save):
@@ -264,8 +264,8 @@ def test_initial_states_are_those_of_the_file_only(save):
             "sample_time": H,
             "scenario": {"initial_state": [1, 2], "duration": 1},
         }
-        problem = zedloop.Design(plant={"file": str(plant["file"])}, **keys)._problem
-        return read_scenarios(problem, problem.rig(problem.controller))[0].initial_state
+        problem = problem_of(zedloop.Design(plant={"file": str(plant["file"])}, **keys))
+        return problem.scenarios[0].initial_state
 
     assert start(save(**MATRICES)).tolist() == [1, 2]
     with pytest.raises(zedloop.DesignError, match="not yours"):

@@ -1,13 +1,13 @@
-from dataclasses import replace
-
 import pytest
 from support import c_code
-from support.designs import EXAMPLES, failures, run_command
+from support.designs import EXAMPLES, failures, problem_of, run_command
 from support.qemu import board_program, running
 from support.tools import need
 
 import zedloop
 from zedloop import pipeline
+from zedloop.codegen.implementation import OwnCode
+from zedloop.verify.problem import GENERATE, Scope
 
 SPEED = EXAMPLES / "speed.toml"
 
@@ -47,13 +47,14 @@ def test_float64_in_software_draws_a_warning_with_its_cost():
 
 
 def test_code_that_computes_otherwise_on_the_chip_fails():
-    built, _ = pipeline.prepare(on("cortex-m4f")._problem)
-    source = built.generated.source
+    problem = problem_of(on("cortex-m4f"))
+    source = pipeline.run(problem, GENERATE).code.source
     text = source.files["speed.c"].replace(
         "in0 = in[0];", "in0 = in[0] * (sizeof(void *) == 4 ? 1.0000002f : 1.0f);"
     )
-    evidence = pipeline.judged(built, replace(source, files={**source.files, "speed.c": text}))
-    assert [check.name for check in evidence.checks if not check.passed] == ["bit_exact"]
+    own = OwnCode("src", "speed", {**source.files, "speed.c": text})
+    result = pipeline.run(problem, Scope(own_code=own))
+    assert [check.name for check in result.checks if not check.passed] == ["bit_exact"]
 
 
 @pytest.mark.parametrize("example", ["speed", "throttle", "lowpass_q15"])

@@ -2,10 +2,12 @@
 
 import numpy as np
 import pytest
+from support.designs import problem_of
 from support.reading import H, assert_is, read, refusal
 
 import zedloop
-from zedloop.design.scenarios import read_scenarios
+from zedloop import pipeline
+from zedloop.cosim.duration import with_durations
 
 HZ = np.array([0.01, 0.05, 0.25, 1, 2.5, 7.854, 12, 20, 50, 1250])
 OMEGA = 2 * np.pi * HZ
@@ -144,9 +146,8 @@ def test_a_measured_plant_gives_the_margin_of_its_model(saved):
 
 def signal(table, **keys):
     design = zedloop.Design(controller=1, sample_time=H, scenario={"reference": table, **keys})
-    problem = design._problem
-    rig = problem.rig(read({"D": 1, "discrete": True}))
-    return read_scenarios(problem, rig)[0].reference[0]
+    problem = problem_of(design)
+    return with_durations(problem.scenarios, pipeline.discretized(problem)[0])[0].reference[0]
 
 
 @pytest.mark.parametrize(

@@ -17,8 +17,9 @@ from support.designs import EXAMPLES, run_command
 from support.tools import need
 
 import zedloop
-from zedloop import checking
 from zedloop.reports import charts, plots
+from zedloop.reports.report import result_of
+from zedloop.verify import measure
 
 SPEED = EXAMPLES / "speed.toml"
 KINDS = ("junit", "markdown", "html", "csv")
@@ -99,7 +100,7 @@ def test_user_text_stays_inside_the_c_comment(tmp_path):
 
 
 def test_the_traces_of_a_lag_follow_its_closed_form(tmp_path, monkeypatch):
-    monkeypatch.setattr(checking, "MOST_TRACED", 20_000)
+    monkeypatch.setattr(measure, "MOST_TRACED", 20_000)
     scenario = {"reference": 1.0, "duration": 1000}
     design = zedloop.Design(controller=2, plant="1 / (s + 1)", sample_time=0.1, scenario=scenario)
     report = zedloop.check(design, **{kind: tmp_path / kind for kind in KINDS})
@@ -153,8 +154,8 @@ def test_the_page_is_small_and_whole_for_every_kind_of_design(tmp_path, example,
 
 def test_growth_changes_sign_at_the_exact_margin():
     report = zedloop.generate(SPEED)
-    rig, exact = report._evidence.built.rig, report["delay_margin"]["exact"]
-    assert plots.growth_rate(rig, 0.999 * exact) < 0 < plots.growth_rate(rig, 1.001 * exact)
+    loop, exact = result_of(report).loop.linearize(), report["delay_margin"]["exact"]
+    assert plots.growth_rate(loop, 0.999 * exact) < 0 < plots.growth_rate(loop, 1.001 * exact)
 
 
 def test_a_long_line_keeps_a_peak_of_one_sample():

@@ -14,8 +14,8 @@ from typer.testing import CliRunner
 
 import zedloop
 from zedloop.cli.app import app
-from zedloop.sweeps import sweep as sweeping
-from zedloop.verify.sweep.plan import Plan, Spread, rate_interval
+from zedloop.verify.sweep import tally
+from zedloop.verify.sweep.plan import Spread, SweepPlan, rate_interval
 
 EXAMPLE = ROOT / "examples" / "tolerances.toml"
 
@@ -57,14 +57,14 @@ def test_the_interval_when_all_agree(passed):
 
 def test_cases_are_every_corner_and_then_uniform():
     spreads = {"a": Spread(1, 0, 2), "fixed": Spread(3, 4, 4), "b": Spread(6, 5, 9)}
-    plan = Plan(spreads, True, 2000, 7)
+    plan = SweepPlan(spreads, True, 2000, 7)
     rows = [tuple(plan.case(number).values.values()) for number in range(plan.total)]
     assert rows[:5] == [(1, 3, 6), (0, 4, 5), (2, 4, 5), (0, 4, 9), (2, 4, 9)]
     a, _, b = np.transpose(rows[5:])
     assert stats.kstest(b, stats.uniform(5, 4).cdf).pvalue > 0.01
     assert abs(np.corrcoef(a, b)[0, 1]) < 0.07
-    assert Plan(spreads, False, 1, 7).case(1).values == plan.case(5).values
-    assert Plan(spreads, False, 1, 8).case(1).values != plan.case(5).values
+    assert SweepPlan(spreads, False, 1, 7).case(1).values == plan.case(5).values
+    assert SweepPlan(spreads, False, 1, 8).case(1).values != plan.case(5).values
 
 
 def test_the_example_passes_at_nominal_and_fails_at_a_corner_that_replays(tmp_path):
@@ -215,7 +215,7 @@ def test_with_no_table_the_gain_and_the_delay_vary(tmp_path):
 
 def test_cases_beyond_those_listed_still_count(monkeypatch):
     whole = zedloop.sweep(integrator(), jobs=1)
-    monkeypatch.setattr(sweeping, "MOST_LISTED", 2)
+    monkeypatch.setattr(tally, "MOST_LISTED", 2)
     short = zedloop.sweep(integrator())
     assert (short["cases"], short["failed"]) == (whole["cases"][:2], whole["failed"][:2])
     for key in ("passed", "counts", "pass_rate", "worst", "requirements"):

@@ -130,7 +130,7 @@ def test_a_cluster_gives_the_same_results_though_a_worker_is_killed(dask, monkey
     assert 0 < result["pass_rate"]["value"] < 1
 
     workers[1].kill()
-    monkeypatch.setattr(cluster, "UNSTAFFED", 0.5)
+    monkeypatch.setattr(cluster, "NO_WORKERS", 0.5)
     with pytest.raises(zedloop.ToolError, match="no workers"):
         zedloop.sweep(design, scheduler=address)
 

@@ -4,8 +4,9 @@ from pathlib import Path
 
 import pytest
 
-from zedloop import comparing
+from zedloop.api import compare
 from zedloop.cli import app
+from zedloop.design.design import opened
 
 ROOT = Path(__file__).parents[2]
 EXAMPLES = ROOT / "examples"
@@ -22,14 +23,20 @@ def table(model):
     return {**{key: getattr(model, key).tolist() for key in "ABCD"}, "delay": float(model.delay)}
 
 
+def problem_of(design):
+    """A design or its file, resolved as a verb resolves it."""
+    with opened(design) as parsed:
+        return parsed.problem()
+
+
 def failures(report):
     return [f["name"] for f in (*report["checks"], *report["requirements"]) if not f["passed"]]
 
 
 def only_methods(monkeypatch, *names):
     """Have `compare` pass over the other methods, to save time."""
-    every = comparing.candidates
-    monkeypatch.setattr(comparing, "candidates", lambda p: [c for c in every(p) if c[0] in names])
+    every = compare.methods_for
+    monkeypatch.setattr(compare, "methods_for", lambda p: [m for m in every(p) if m.name in names])
 
 
 @dataclass

@@ -3,20 +3,24 @@
 from functools import cache
 from pathlib import Path
 
+from support.designs import problem_of
+
 import zedloop
-from zedloop.building import build
-from zedloop.design.design import opened
-from zedloop.pipeline import prepare
+from zedloop import pipeline
+from zedloop.codegen.driver import generate
 
 ROOT = Path(__file__).parents[2]
 EXAMPLES = sorted((ROOT / "examples").glob("*.toml"))
 
 
 @cache
-def built_example(path, fused):
-    """Built for a chip that fuses in every float arithmetic, or for one that does in none."""
+def _discrete(path):
+    return pipeline.discretized(problem_of(path))[0].diagram
+
+
+@cache
+def example_code(path, fused):
+    """The Implementation for a chip that fuses in every float arithmetic, or in none."""
     name, target = (f"{path.stem}_fused", "cortex-m7") if fused else (path.stem, "cortex-m3")
-    with opened(zedloop.load(path, {"name": name, "code.target": target})) as problem:
-        if fused:
-            return build(problem, built_example(path, False).discretized)
-        return prepare(problem)[0]
+    problem = problem_of(zedloop.load(path, {"name": name, "code.target": target}))
+    return generate(_discrete(path), problem.code)

@@ -8,8 +8,9 @@ import numpy as np
 from scipy.integrate import solve_ivp
 
 import zedloop
+from zedloop.cosim.duration import with_durations
 from zedloop.cosim.simulate import simulate
-from zedloop.design.scenarios import read_scenarios
+from zedloop.reports.report import result_of
 from zedloop.targets.runners.host import HostRunner
 
 # Two times this close are one, as the decimal times of a design are meant to be.
@@ -17,11 +18,11 @@ INSTANT = 1e-11
 
 
 def prepared(**keys):
-    """The rig, runner and scenario of a design, in float64 so that rounding hides nothing."""
+    """The loop, runner and scenario of a design, in float64 so that rounding hides nothing."""
     design = zedloop.Design(**{"code": {"arithmetic": "float64"}, **keys})
-    built = zedloop.generate(design)._evidence.built
-    scenario = read_scenarios(built.problem, built.rig)[0]
-    return built.rig, HostRunner(built.generated.source), scenario
+    result = result_of(zedloop.generate(design))
+    scenario = with_durations(result.problem.scenarios, result.implemented)[0]
+    return result.implemented, HostRunner(result.code.source), scenario
 
 
 def run(**keys):

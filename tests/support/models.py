@@ -1,5 +1,6 @@
 import numpy as np
 
+from zedloop.engine.discretize.methods import METHODS, ClassicalMethod
 from zedloop.engine.models.state_space import block_diagonal, state_space
 
 # The loop of the hybrid delay margin paper.
@@ -19,3 +20,6 @@ def random_stable(rng, states, inputs=1, outputs=1, speeds=(0.3, 10), damping=(0
     Q = np.linalg.qr(rng.normal(size=(states, states)))[0]
     A = Q @ block_diagonal(blocks) @ Q.T
     return state_space(A, rng.normal(size=(states, inputs)), rng.normal(size=(outputs, states)))
+
+
+CLASSICAL = {name: row.rule for name, row in METHODS.items() if isinstance(row, ClassicalMethod)}

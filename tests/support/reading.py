@@ -15,7 +15,8 @@ OMEGA = np.array([0.13, 0.9, 4.7, 31.0])
 def read(table, **keys):
     """The engine's model for this controller table."""
     table = {k: str(v) if k == "file" else v for k, v in table.items()}
-    return zedloop.Design(controller=table, **{"sample_time": H, **keys})._problem.controller
+    design = zedloop.Design(controller=table, **{"sample_time": H, **keys})
+    return design._parsed.loop.diagram.block.design
 
 
 def refusal(table, **keys):

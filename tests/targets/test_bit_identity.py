@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 import pytest
 from support.controllers import noise
-from support.examples import EXAMPLES, built_example
+from support.examples import EXAMPLES, example_code
 from support.lpv import random_lfr
 from support.models import random_stable
 from support.tools import need
@@ -15,7 +15,7 @@ from zedloop.codegen.generate import generate
 from zedloop.codegen.options import CodeOptions
 from zedloop.codegen.scheduled import generate_scheduled
 from zedloop.engine.discretize.classical import tustin
-from zedloop.engine.discretize.scheduled.methods import discretize
+from zedloop.engine.discretize.methods import discretize_lfr
 from zedloop.engine.errors import DesignError
 from zedloop.engine.models.zpk import from_zpk
 from zedloop.targets.chips.chip import chip_names, load_chip
@@ -94,7 +94,7 @@ def test_fixed_point_code(name, arithmetic):
 
 @cache
 def scheduled(fused):
-    model = discretize(random_lfr(np.random.default_rng(0), states=2), "trapezoidal", 0.01)
+    model = discretize_lfr(random_lfr(np.random.default_rng(0), states=2), "trapezoidal", 0.01)
     return generate_scheduled(model, CodeOptions("k", fused=fused)).source, model.ranges.values()
 
 
@@ -108,10 +108,10 @@ def test_scheduled_code_with_two_parameters(name):
 @pytest.mark.parametrize("name", CHIPS)
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
 def test_every_example(path, name):
-    chip, arithmetic = load_chip(name), built_example(path, False).options.arithmetic
-    built = built_example(path, arithmetic in chip.fused)
-    source = built.generated.source
-    ranges = list(built.rig.ranges.values())[: source.interface.parameters]
+    chip, arithmetic = load_chip(name), example_code(path, False).interface.arithmetic
+    code = example_code(path, arithmetic in chip.fused)
+    source = code.source
+    ranges = list(code.diagram.parameters.values())
     if (name, arithmetic) == ("atmega328p", "float64"):
         with pytest.raises(DesignError, match="fewer than 64 bits"):
             build_firmware(source, chip)

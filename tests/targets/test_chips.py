@@ -3,8 +3,9 @@ import sys
 
 import pytest
 
-from zedloop.building import read_chip
+from zedloop.design.code import read_chip
 from zedloop.engine.errors import DesignError
+from zedloop.formats.folder import Folder
 from zedloop.targets.chips.chip import DATA, chip_names, list_chips, load_chip
 from zedloop.targets.chips.options import check_compiler, check_flags, find_program
 
@@ -27,12 +28,12 @@ def test_the_built_in_chips():
 
 @pytest.mark.parametrize("name", chip_names()[1:])
 def test_a_built_in_file_passes_the_checks_of_a_users_file(name):
-    assert read_chip(f"{name}.toml", DATA) == load_chip(name)
+    assert read_chip(f"{name}.toml", Folder(DATA)) == load_chip(name)
 
 
 def test_a_users_chip_starts_from_a_built_in_one(tmp_path):
     (tmp_path / "g431.toml").write_text('base = "cortex-m4f"\nflags = ["-Os"]\nram = 32768')
-    chip = read_chip("g431.toml", tmp_path)
+    chip = read_chip("g431.toml", Folder(tmp_path))
     assert (chip.name, chip.flags, chip.ram, chip.fused) == ("g431", ("-Os",), 32768, ("float32",))
 
 
@@ -59,13 +60,13 @@ def test_a_users_chip_starts_from_a_built_in_one(tmp_path):
 def test_a_bad_chip_file_is_named_with_its_key(tmp_path, text, words):
     (tmp_path / "mine.toml").write_text(text)
     with pytest.raises(DesignError, match=words) as caught:
-        read_chip("mine.toml", tmp_path)
+        read_chip("mine.toml", Folder(tmp_path))
     assert caught.value.file.endswith("mine.toml")
 
 
 def test_a_missing_chip_file(tmp_path):
     with pytest.raises(DesignError, match=r"code\.target: there is no file 'none\.toml"):
-        read_chip("none.toml", tmp_path)
+        read_chip("none.toml", Folder(tmp_path))
 
 
 def test_the_list_says_what_is_missing(monkeypatch):

@@ -166,7 +166,7 @@ def test_an_unwritten_output_is_as_on_the_host(chip, arithmetic):
 
 def through_entry(runner, inputs, parameters):
     entry, outputs = runner.entry(), np.zeros(2)
-    step = ctypes.CFUNCTYPE(ctypes.c_int, *[ctypes.c_void_p] * 4)(entry.step)
+    step = ctypes.CFUNCTYPE(ctypes.c_int, *[ctypes.c_void_p] * 4)(entry.function)
     status = step(entry.context, inputs.ctypes.data, parameters.ctypes.data, outputs.ctypes.data)
     return outputs, status
 

@@ -7,8 +7,9 @@ import pytest
 from support.controllers import hand_written, lag, noise
 from support.tools import need
 
-from zedloop.building import read_chip
+from zedloop.design.code import read_chip
 from zedloop.engine.errors import DesignError, ToolError
+from zedloop.formats.folder import Folder
 from zedloop.targets.chips.chip import load_chip
 from zedloop.targets.measure import cannot_run, emulate, measure, software_float_warning
 from zedloop.targets.toolchain.build import CompileError
@@ -78,7 +79,7 @@ def test_a_chip_of_another_architecture_is_sized_by_its_own_gcc(tmp_path):
     (tmp_path / "tiny.toml").write_text(
         'architecture = "other"\ncompiler = "avr-gcc"\nflags = ["-mmcu=attiny85"]'
     )
-    firmware = build_firmware(lag("q15"), read_chip("tiny.toml", tmp_path))
+    firmware = build_firmware(lag("q15"), read_chip("tiny.toml", Folder(tmp_path)))
     assert (firmware.ram, firmware.uncounted) == (4, ())
     assert cannot_run(firmware) == "tiny names no emulator"
 

@@ -11,8 +11,8 @@ from typing import Any, TypeVar
 from zedloop.engine.errors import ToolError, ZedloopError
 
 T = TypeVar("T")
-# Seconds to wait for the scheduler to answer, for a cluster to have any worker, and between looks.
-CONNECTING, UNSTAFFED, POLL = 3.0, 60.0, 0.02
+# Seconds to wait for the scheduler to answer, to wait for any worker, and between polls.
+CONNECTING, NO_WORKERS, POLL = 3.0, 60.0, 0.02
 # Batches in flight for each of the cluster's threads: enough to hide the network's delay.
 DEPTH = 3
 
@@ -46,11 +46,11 @@ def on_cluster(
 
     running: set[Any] = set()
     try:
-        payload, staffed = cloudpickle.dumps(work), time.monotonic()
+        payload, last_worker = cloudpickle.dumps(work), time.monotonic()
         while True:
             if threads := sum(client.nthreads().values()):
-                staffed = time.monotonic()
-            elif time.monotonic() - staffed > UNSTAFFED:
+                last_worker = time.monotonic()
+            elif time.monotonic() - last_worker > NO_WORKERS:
                 raise ToolError("the cluster has no workers", "Start some with `dask worker`.")
             for batch in itertools.islice(batches, max(DEPTH * (threads or 1) - len(running), 0)):
                 running.add(client.submit(_perform, payload, batch, pure=False))
@@ -59,7 +59,7 @@ def on_cluster(
             if not (done := {each for each in running if each.done()}):
                 time.sleep(POLL)
             running -= done
-            yield from (each.result(timeout=UNSTAFFED) for each in done)
+            yield from (each.result(timeout=NO_WORKERS) for each in done)
     except ZedloopError:
         raise
     except Exception as error:

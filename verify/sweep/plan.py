@@ -1,8 +1,12 @@
-"""The cases of a sweep. Each follows from its number alone, so any can be run anywhere, again."""
+"""The cases of a sweep. Each follows from its number alone, so it can be replayed anywhere."""
 
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
+
+from zedloop.engine.loop import Loop
+from zedloop.engine.plant import Plant
 
 CONFIDENCE = 0.95
 
@@ -19,17 +23,20 @@ class Case:
     number: int
     kind: str  # nominal, corner or random
     values: dict[str, float]
-    seed: int | None = None  # of the loop's own randomness, where it is not the design's
+    seed: int | None = None  # added to the seed of the loop's noise, jitter and dropped samples
 
 
 @dataclass(frozen=True)
-class Plan:
-    """Case 0 is the nominal one. The corners follow, and then the random cases."""
+class SweepPlan:
+    """Case 0 is the nominal one. The corners follow, and then the Monte Carlo cases."""
 
     spreads: dict[str, Spread]
     with_corners: bool
     random: int
     seed: int
+    # Gives the plant with the constants of a case's values; None if no constant varies.
+    plant_with: Callable[[Mapping[str, float]], Plant] | None = None
+    is_default: bool = False  # the design names nothing to vary
 
     @property
     def corners(self) -> int:
@@ -53,9 +60,23 @@ class Plan:
         values = {name: rng.uniform(s.low, s.high) for name, s in self.spreads.items()}
         return Case(number, "random", values, seed)
 
+    def varied(self, loop: Loop, case: Case) -> Loop:
+        """The nominal loop as it is in this case, with the same controller."""
+        nominal, values = loop.plant, case.values
+        assert nominal is not None
+        plant = self.plant_with(values) if self.plant_with else nominal
+        # A constant may move the delay too, and the two changes add.
+        delay = max(values.get("delay", nominal.delay) + (plant.delay - nominal.delay), 0.0)
+        return replace(
+            loop,
+            plant=replace(plant.scaled(values.get("gain", 1.0)), delay=delay),
+            timing=replace(loop.timing, jitter=values.get("jitter", loop.timing.jitter)),
+            seed=loop.seed + (case.seed or 0),
+        )
+
 
 def rate_interval(passed: int, count: int) -> tuple[float, float]:
-    """Clopper and Pearson's interval, which never has less than its stated confidence."""
+    """The Clopper-Pearson interval of a pass rate, whose confidence is at least as stated."""
     from scipy.special import betaincinv
 
     tail, failed = (1 - CONFIDENCE) / 2, count - passed

@@ -38,7 +38,7 @@ def on_cores(
 def threaded(
     work: Callable[[range], T], batches: Iterator[range], jobs: int
 ) -> Generator[T, None, None]:
-    """Only the stepping loop runs in parallel, as it does not hold Python's lock."""
+    """Only the stepping loop runs in parallel, as it releases the GIL."""
     with futures.ThreadPoolExecutor(jobs) as pool:
         running = {pool.submit(work, batch) for batch in itertools.islice(batches, jobs)}
         while running:
@@ -55,7 +55,7 @@ def _forked(work: Callable[[range], T], batches: Iterator[range], jobs: int) -> 
             ours, theirs = context.Pipe()
             pipes.append(ours)
             workers.append(context.Process(target=_serve, args=(work, theirs, pipes), daemon=True))
-            # Ctrl-C must wait until the worker is known here, and has learnt to ignore it.
+            # Ctrl-C must wait until the worker is known here, and has begun to ignore it.
             mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
             try:
                 workers[-1].start()

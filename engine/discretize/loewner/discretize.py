@@ -11,7 +11,7 @@ from zedloop.engine.discretize.loewner.cautions import warnings_for
 from zedloop.engine.discretize.loewner.problem import SLACK_SAMPLES, Problem, Subject
 from zedloop.engine.discretize.loewner.search import NEAR, Refinement, interpolated
 from zedloop.engine.errors import DesignError
-from zedloop.engine.fitting.fidelity import Band, Model, nyquist
+from zedloop.engine.fitting.fidelity import Band, TimeInvariant, nyquist
 from zedloop.engine.fitting.nehari import PROJECTIONS
 from zedloop.engine.models.hold import split_delay
 from zedloop.engine.models.state_space import StateSpace, parallel, static
@@ -33,7 +33,7 @@ class Discretization:
 
 
 def loewner(
-    model: Model,
+    model: TimeInvariant,
     h: float,
     order: int | None = None,
     refine: bool = True,

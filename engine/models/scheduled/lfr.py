@@ -43,6 +43,19 @@ class LFR:
         return len(self.M) - self.states - self.size
 
     @property
+    def delay(self) -> float:
+        """Always 0: an LFR holds a delay only as states."""
+        return 0.0
+
+    @property
+    def delay_samples(self) -> int:
+        return 0
+
+    @property
+    def order(self) -> int:
+        return self.states
+
+    @property
     def owner(self) -> AnyArray:
         """For each channel of Delta, the index of its parameter."""
         names = list(self.ranges)
@@ -94,6 +107,17 @@ class LFR:
             return unpacked(self.closed(values[None])[0], self.states, self.sample_time)
         except np.linalg.LinAlgError:
             raise ill_posed(named(self.ranges, values)) from None
+
+
+Model = StateSpace | LFR
+
+
+def as_lfr(model: Model) -> LFR:
+    """Any model as an LFR, without its delay. A time-invariant one has an empty Delta."""
+    if isinstance(model, LFR):
+        return model
+    M = np.vstack([np.hstack([model.A, model.B]), np.hstack([model.C, model.D])])
+    return LFR(M, model.states, (), {}, model.sample_time)
 
 
 def unpacked(system: Array, n: int, sample_time: float | None) -> StateSpace:

@@ -1,0 +1,166 @@
+"""The steps of a reference: where each should take the output, and how it got there."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from zedloop.cosim.native.statistics import Statistics
+from zedloop.cosim.plants import blamed, first_state
+from zedloop.cosim.scenario import Scenario
+from zedloop.engine.analysis.response import steady_gain
+from zedloop.engine.loop import LinearLoop, Loop
+from zedloop.engine.models.state_space import Array
+from zedloop.engine.plant import NonlinearPlant
+
+# An output has settled only if it then stays in the band for this fraction of the time it had.
+STAY = 0.1
+# A loop that ends within this fraction of the step from its reference is judged against that.
+TRACKS = 2e-3
+# An output that never covers this fraction of its step has no overshoot to speak of.
+ARRIVED = 0.9
+# A reference with more steps than this is a recording, and has no step metrics.
+MOST_STEPS = 200
+# Times this close, in samples, are the same: 0.3 / 0.1 is not 3 in binary.
+SAME = 1e-7
+
+
+@dataclass(frozen=True, eq=False)
+class Window:
+    """The samples from one step of the reference to the next change of anything."""
+
+    start: int
+    end: int
+    time: float
+    final: Array
+    size: Array  # zero for an output that has no step of its own
+    guessed: bool  # the levels come from linear theory, which does not hold for this run
+    contrary: bool  # an output's DC gain from its own reference is negative
+
+    def band(self, fraction: float) -> tuple[Array, Array]:
+        """The low and the high edge of each output's settling band."""
+        width = fraction * np.where(self.size, np.abs(self.size), np.abs(self.size).max())
+        return self.final - width, self.final + width
+
+    def beyond(self, seen: Statistics) -> Array:
+        """How far each stepping output went past its final level, as a fraction of its step."""
+        past = np.where(self.size > 0, seen.highest - self.final, self.final - seen.lowest)
+        return np.asarray(past[self.size != 0] / np.abs(self.size[self.size != 0]))
+
+    def resting_at(self, final: Array | None, former: Array | None) -> "Window":
+        """The window between levels that a run has shown.
+
+        If it covered under half of the expected step, the loop is stuck, and the guess is kept.
+        """
+        if final is None:
+            return self
+        own = self.size != 0
+        size = np.where(own, final - (self.final - self.size if former is None else former), 0.0)
+        if np.any(size[own] / self.size[own] < 0.5):
+            return self
+        return replace(self, final=final, size=size, guessed=False)
+
+
+@dataclass(frozen=True)
+class StepResponse:
+    window: Window
+    overshoot: float  # percent
+    settling_time: float
+    cut_short: bool  # the window closed on an output that had not turned back yet
+    covered: float  # the fraction of its step that the slowest output has covered
+
+
+def step_response(
+    window: Window, seen: Statistics, last: Statistics, loop: Loop, moments: Array
+) -> StepResponse:
+    """The metrics of one step.
+
+    Args:
+        window: The step.
+        seen: The statistics of the whole window.
+        last: The statistics of its last sample.
+        loop: The loop that was run.
+        moments: The intersample points, as fractions of a sample.
+    """
+    h, beyond = loop.sample_time, window.beyond(seen)
+    settled = 0.0
+    if math.isfinite(outside := float(seen.last_outside[loop.sensors.tracked].max())):
+        sample, fraction = divmod(outside, 1.0)
+        following = moments[moments > fraction + SAME].min(initial=1 + moments[0])
+        settled = max((sample + float(following)) * h - window.time, 0.0)
+    in_time = settled <= (1 - STAY) * (window.end * h - window.time)
+    rising = bool(np.any((beyond < 0) | (window.beyond(last) >= beyond)))
+    overshoot = 100 * float(beyond.max(initial=0.0))
+    return StepResponse(
+        window,
+        overshoot,
+        settled if in_time else math.inf,
+        rising and not in_time,
+        1 + float(beyond.min()),
+    )
+
+
+def step_windows(loop: Loop, scenario: Scenario, steps: int) -> list[Window]:
+    """A window for each step of the references that falls within a run of `steps` samples."""
+    references, h = scenario.reference, loop.sample_time
+    if not references or not all(signal.steps_only for signal in references):
+        return []
+    times = np.unique(np.concatenate([signal.changes for signal in references]))
+    times = times[times < (steps - SAME) * h]
+    if len(times) > MOST_STEPS:
+        return []
+    others = (*scenario.input_disturbance, *scenario.output_disturbance)
+    changes = np.concatenate([times, *(signal.changes for signal in others)]) / h + SAME
+    windows = {}
+    for time in times.tolist():
+        start = math.floor(time / h + SAME)
+        end = math.floor(changes[changes >= start + 1].min(initial=steps))
+        if (window := _window(loop, scenario, start, end, time)) is not None:
+            windows[start] = window
+    return list(windows.values())
+
+
+def _window(loop: Loop, scenario: Scenario, start: int, end: int, time: float) -> Window | None:
+    h, m, p = loop.sample_time, loop.commands, loop.sensors.measurements
+    earlier, later = (start - SAME) * h, time + SAME * h
+    before, after = (np.array([s.level(t) for s in scenario.reference]) for t in (earlier, later))
+    (old_loads, loads), (old_offsets, offsets) = (
+        np.array([[s.level(t) for s in signals] or [0.0] * n for t in (earlier, later)])
+        for signals, n in ((scenario.input_disturbance, m), (scenario.output_disturbance, p))
+    )
+    linear, limits = loop.linearize(scenario.point(later)), loop.diagram.limits
+    nonlinear = loop.nonlinear_plant
+    gains = former_gains = steady_gain(linear)
+    if start and not scenario.is_frozen:
+        former_gains = steady_gain(loop.linearize(scenario.point(earlier)))
+    if gains is None or former_gains is None:
+        return None
+    final = gains.output @ np.concatenate([after, loads, offsets])
+    former = former_gains.output @ np.concatenate([before, old_loads, old_offsets])
+    own, near = np.ones(p, dtype=bool), np.zeros(p, dtype=bool)
+    contrary = False
+    if loop.plant is None and limits is not None:
+        final, former = (np.clip(each, *limits.T) for each in (final, former))
+    elif loop.plant is not None:
+        near = np.abs(final - after) <= TRACKS * np.abs(final - former)
+        final, former = np.where(near, after, final), np.where(near, before, former)
+        # An output that is only pulled along by another's step has no step of its own.
+        own = after != before
+        contrary = bool(np.any(gains.output.diagonal()[own & loop.sensors.tracked] < -TRACKS))
+        former = former + offsets - old_offsets
+        if not start and (scenario.initial_state is not None or nonlinear is not None):
+            former = _first_output(linear, nonlinear, scenario) + offsets
+    moved = np.abs(final - former) > 1e-9 * np.abs(after - before).max()
+    if not (size := np.where(own & moved & loop.sensors.tracked, final - former, 0.0)).any():
+        return None
+    certain = (nonlinear is None and scenario.is_frozen) or near[size != 0].all()
+    return Window(start, end, time, final, size, not certain, contrary)
+
+
+def _first_output(loop: LinearLoop, nonlinear: NonlinearPlant | None, scenario: Scenario) -> Array:
+    assert loop.plant is not None
+    if nonlinear is None:
+        return np.asarray(loop.plant.C @ np.asarray(scenario.initial_state))
+    state = first_state(nonlinear, scenario)
+    with blamed(0.0):
+        return np.ravel(nonlinear.output(0.0, state, np.zeros(loop.plant.inputs)))

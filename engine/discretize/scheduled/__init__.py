@@ -1,1 +1,0 @@
-"""The discretisation of gain-scheduled models."""

@@ -1,0 +1,18 @@
+"""Wording that the messages of every layer share."""
+
+import difflib
+import math
+
+
+def duration_text(time: float) -> str:
+    """A time in seconds, written with the unit that suits its size."""
+    for unit, size in (("s", 1.0), ("ms", 1e-3), ("us", 1e-6)):
+        if time >= size or time == 0:
+            return f"{time / size:.4g} {unit}" if math.isfinite(time) else "inf"
+    return f"{time:.4g} s"
+
+
+def suggest(given: str, known: list[str], kind: str) -> str:
+    """The remedy for an unknown name: the nearest of the `known` ones, and a list of them all."""
+    close = difflib.get_close_matches(given[:100].lower(), known, 1)
+    return (f"Did you mean {close[0]}? " if close else "") + f"The {kind} are {', '.join(known)}."

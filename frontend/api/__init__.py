@@ -1,0 +1,1 @@
+"""The verbs that Python callers and the command line share."""

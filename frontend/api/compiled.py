@@ -1,0 +1,78 @@
+"""A design's compiled controller, for the user's own tests."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from zedloop import pipeline
+from zedloop.codegen.driver import implement
+from zedloop.codegen.implementation import Implementation
+from zedloop.design.design import Design, Location, opened
+from zedloop.engine.errors import DesignError
+from zedloop.engine.models.state_space import AnyArray, Array
+from zedloop.formats.c_sources import read_own_code
+from zedloop.targets.runners.isolated import WatchedRunner
+from zedloop.targets.runners.isolation import Child, Pulse
+
+
+class Controller:
+    """One instance, after NAME_init. Values are real ones, whatever the C type is."""
+
+    def __init__(self, child: Child, code: Implementation) -> None:
+        self._child, self._inputs = child, code.interface.inputs
+        self.sample_time = code.diagram.sample_time
+
+    def restart(self) -> None:
+        """Start from rest, as after a reset of the chip."""
+        self._child.call("restart")
+
+    def step(self, inputs: ArrayLike, parameters: ArrayLike = ()) -> tuple[Array, int]:
+        """Call NAME_step once, and return the outputs and the status.
+
+        Args:
+            inputs: A value for each input.
+            parameters: A value for each scheduling parameter.
+        """
+        if np.size(inputs) != self._inputs:
+            raise DesignError(f"a step takes {self._inputs} input(s)", "For many steps, use run.")
+        outputs, statuses = self.run(inputs, parameters)
+        return outputs[0], int(statuses[0])
+
+    def run(self, inputs: ArrayLike, parameters: ArrayLike = ()) -> tuple[Array, AnyArray]:
+        """Call NAME_step on each row, and return the outputs, by rows, and the statuses.
+
+        Args:
+            inputs: A row for each sample.
+            parameters: A row for each sample, or one row for all.
+        """
+        outputs, statuses = self._child.call("run", inputs, parameters)
+        return outputs, statuses
+
+
+def implementation(design: Design | Location, folder: Path | None) -> Implementation:
+    """The design's generated code or, with `folder`, the code that is there."""
+    with opened(design) as parsed:
+        problem = parsed.problem()
+        own = None if folder is None else read_own_code(folder, problem.name)
+        return implement(pipeline.discretized(problem)[0].diagram, problem.code, own)
+
+
+@contextmanager
+def compiled(code: Implementation) -> Iterator[Controller]:
+    """An instance of the code, running in a process of its own."""
+    source = code.source
+    runners: list[WatchedRunner] = []
+
+    def serve(pulse: Pulse, method: str, *arguments: Any) -> Any:
+        if not runners:
+            runners.append(WatchedRunner(source, pulse))
+        return getattr(runners[0], method)(*arguments)
+
+    with Child(source.interface.name, serve) as child:
+        controller = Controller(child, code)
+        controller.restart()
+        yield controller

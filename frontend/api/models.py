@@ -1,0 +1,72 @@
+"""The verbs that give a model, and no code."""
+
+from pathlib import Path
+from typing import Any
+
+from zedloop import pipeline
+from zedloop.design.design import Design, Location, opened
+from zedloop.engine.analysis import hsdma
+from zedloop.engine.discretize import methods
+from zedloop.engine.errors import DesignError
+from zedloop.engine.models.scheduled.lfr import Model
+from zedloop.engine.models.state_space import StateSpace
+from zedloop.formats.exported import check_format, exported
+from zedloop.formats.output import write_files
+from zedloop.formats.python_control import as_public, from_object
+
+
+def discretize(
+    controller: Any, sample_time: float | str, method: str | None = None, **options: Any
+) -> Any:
+    """The discrete controller as a python-control system or, if it is scheduled, as its LFR.
+
+    Args:
+        controller: A python-control system, a `tf` as text, a model's table, or a function of s.
+        sample_time: In seconds, or with a unit: "20 ms", "50 Hz".
+        method: By default "tustin", "trapezoidal" if scheduled, and "loewner" for a model with no
+            state space.
+        **options: The other keys of [discretize]. `plant` and `antialias` give the loop that
+            "closed-loop" fits in, and `parameters` the ranges of a scheduled model.
+    """
+    models = {key: options.pop(key, None) for key in ("plant", "antialias", "parameters")}
+    table = {"method": method, **options}
+    design = Design(controller=controller, sample_time=sample_time, discretize=table, **models)
+    return as_public(_discrete_model(design))
+
+
+def to_continuous(system: Any, *, stabilize: bool = False) -> Any:
+    """A continuous python-control system with a discrete one's response, from 0 to Nyquist.
+
+    Args:
+        system: A discrete python-control system.
+        stabilize: If that is stable, remove any unstable poles that the fit has beyond Nyquist.
+    """
+    period = getattr(system, "dt", None)
+    if not period or period is True:
+        raise DesignError("the system has no sample time", "Give a discrete python-control system.")
+    model = from_object(system, period)
+    assert isinstance(model, StateSpace)
+    return as_public(hsdma.to_continuous(model, stabilize).model)
+
+
+def export(design: Design | Location, output: Location, *, force: bool = False) -> Path:
+    """Save the discrete controller in float64, and return the file's path.
+
+    Args:
+        design: A Design, or the path of a design file.
+        output: The file, whose name ends in .mat, .npz or .json.
+        force: Overwrite a file that zedloop did not write.
+    """
+    check_format(path := Path(output))
+    with opened(design):
+        contents = exported(_discrete_model(design), path)
+    return write_files({path: contents}, force)[0]
+
+
+def _discrete_model(design: Design | Location) -> Model:
+    with opened(design) as parsed:
+        loop = parsed.loop
+        if methods.is_undecided(loop):  # only then do the code and the requirements matter
+            return pipeline.discretized(parsed.problem())[0].diagram.model
+        load = parsed.load() if loop.diagram.block.method.name == "closed-loop" else 0.0
+        return methods.discretize(loop, load).diagram.model

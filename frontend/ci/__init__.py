@@ -1,1 +1,0 @@
-"""What a firmware repository adds: its own C, stale files, baselines."""

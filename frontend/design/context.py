@@ -1,0 +1,52 @@
+"""A design's constants, parameters and files, which its other tables are read against."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from zedloop.design import entries
+from zedloop.design.schema import DesignSpec
+from zedloop.engine.errors import DesignError, about
+from zedloop.engine.models.scheduled.box import Ranges, checked_ranges
+from zedloop.engine.models.scheduled.expression import symbol
+from zedloop.formats.expression import CONSTANTS, FUNCTIONS
+from zedloop.formats.folder import Folder
+from zedloop.formats.limits import MOST_PARAMETERS, at_most
+
+
+@dataclass(frozen=True)
+class Context:
+    sample_time: float
+    folder: Folder
+    constants: dict[str, float]
+    ranges: Ranges
+
+    @property
+    def names(self) -> dict[str, Any]:
+        return {**self.constants, **{name: symbol(name) for name in self.ranges}}
+
+
+def read_context(spec: DesignSpec, folder: Folder) -> Context:
+    for table in ("constants", "parameters"):
+        for name in getattr(spec, table):
+            taken = name in ("s", "z", *CONSTANTS, *FUNCTIONS)
+            if (
+                taken
+                or not name.isidentifier()
+                or (name in spec.constants and table == "parameters")
+            ):
+                raise DesignError(
+                    f"{name!r} is taken, or is no name",
+                    "Use letters, digits and _.",
+                    f"{table}.{name}",
+                )
+    with about("parameters"):
+        at_most(len(spec.parameters), MOST_PARAMETERS, "parameters", "Make some of them constants.")
+    constants: dict[str, float] = {}
+    for name, value in spec.constants.items():
+        with about(f"constants.{name}"):
+            constants[name.replace("µ", "μ")] = entries.scalar(value, constants)
+    ranges: dict[str, tuple[float, float]] = {}
+    for name, value in spec.parameters.items():
+        with about(f"parameters.{name}"):
+            ranges |= checked_ranges({name: entries.intervals(value, 1)[0]})
+    return Context(spec.sample_time, folder, constants, ranges)

@@ -1,1 +1,0 @@
-"""The nominal C against plants and timing that are not nominal."""

@@ -1,0 +1,145 @@
+"""The back-to-back test: the code against its reference model, both given the same inputs."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from zedloop.codegen.implementation import Implementation
+from zedloop.codegen.rounding import step_gain
+from zedloop.cosim.metrics import Outcome
+from zedloop.cosim.native.binding import Binding, NativeCode, columns
+from zedloop.cosim.scenario import Scenario
+from zedloop.cosim.simulate import simulate
+from zedloop.cosim.step_response import SAME
+from zedloop.engine.analysis.response import settling_samples
+from zedloop.engine.antiwindup.gain import Windup, antiwindup, following_gain
+from zedloop.engine.loop import Loop
+from zedloop.engine.models.scheduled.lfr import as_lfr
+from zedloop.engine.models.state_space import Array
+from zedloop.targets.runners.runner import Entry, Runner
+
+_REFERENCE = NativeCode(Path(__file__).parent, "reference")
+
+
+@dataclass(frozen=True, eq=False)
+class Deviation:
+    """The code's largest difference from the reference model in one run."""
+
+    absolute: Array  # for each output, in its own units
+    relative: float  # the worst of these over the output's peak
+
+
+class CodeError(NamedTuple):
+    """The worst deviation and its limit, both as fractions of what `scale` names."""
+
+    value: float
+    limit: float
+    scale: str
+
+
+def back_to_back(
+    loop: Loop, code: Implementation, runner: Runner, scenario: Scenario, traced: float = 0
+) -> tuple[Outcome, Deviation]:
+    """Simulate a scenario, with the reference model running beside the code.
+
+    Args:
+        loop: The loop, whose diagram is the reference model.
+        code: Says how the code takes its inputs, and whether it has the model's anti-windup.
+        runner: The compiled code.
+        scenario: The signals, with a duration.
+        traced: How many of the first samples to keep traces of.
+    """
+    reference = _ReferenceModel(scenario.applied_to(loop), code, scenario.point(0.0))
+    outcome = simulate(loop, runner, scenario, traced, monitor=reference)
+    # An output that stays small is judged against what its inputs could have made it. A loop may
+    # keep it far below the step response, so there only the first sample of that counts.
+    samples = max(math.ceil(scenario.duration / loop.sample_time - SAME), 1)
+    gains = step_gain(reference.first.controller, samples if loop.plant is None else 1)
+    peak = np.maximum(reference.peak, (gains * outcome.peak_input).max(axis=1))
+    with np.errstate(all="ignore"):  # no output and no error is 0, and a runaway is infinite
+        ratios = np.where(reference.deviation == 0, 0.0, reference.deviation / peak)
+    relative = float(np.nan_to_num(ratios, nan=math.inf, posinf=math.inf).max())
+    return outcome, Deviation(reference.deviation, relative)
+
+
+def code_error(loop: Loop, code: Implementation, deviations: Sequence[Deviation]) -> CodeError:
+    """The worst of the deviations, against what the code's arithmetic may account for."""
+    io = code.interface
+    if not io.is_fixed_point:
+        return CodeError(max(d.relative for d in deviations), code.tolerance, "the output's peak")
+    full = np.multiply(io.output_scales, io.full_scale)
+    limits = np.full(io.outputs, code.tolerance)
+    if code.fixed_point is not None:
+        limits = code.fixed_point["arithmetic_bound"] / full * _amplification(loop)
+    errors = np.max([each.absolute for each in deviations], axis=0) / full
+    i = int(np.argmax(errors - limits))
+    # The model's own float64 rounding must not fail code whose bound is zero.
+    return CodeError(float(errors[i]), float(limits[i]) + 1e-12, "the output's range")
+
+
+def _amplification(loop: Loop) -> int:
+    """How much larger an error can look in a loop than in the controller alone.
+
+    In a loop, the reference model follows the code in its n marginally stable or unstable modes.
+    That passes each error through an all-pass filter of order n, whose peak-to-peak gain is at
+    most 2 n + 1.
+    """
+    if loop.plant is None:
+        return 1
+    linear = loop.linearize(loop.middle)
+    slow = np.abs(linear.controller.poles()) > 1 - 1 / settling_samples(linear)
+    return 2 * int(slow.sum()) + 1
+
+
+class _ReferenceModel:
+    """The Monitor that runs reference.c. `start` are the parameters that the run starts with."""
+
+    def __init__(self, loop: Loop, code: Implementation, start: Array) -> None:
+        self.first, model, limits = loop.linearize(start), loop.diagram.model, loop.diagram.limits
+        lfr = as_lfr(model)
+        shape = {
+            "STATES": lfr.states,
+            "INPUTS": lfr.inputs,
+            "OUTPUTS": lfr.outputs,
+            "DELTA": lfr.size,
+            "DELAY": model.delay_samples,
+            "SINGLE": code.interface.arithmetic == "float32",
+            "LIMITS": limits is not None,
+            "SAME_ANTIWINDUP": code.has_model_antiwindup,
+        }
+        self._native = native = Binding(_REFERENCE, shape)
+        A, B1, B2, C1, D11, D12, C2, D21, D22 = lfr.matrices
+        matrix = np.block([[A - np.eye(len(A)), B2, B1], [C2, D22, D21]])
+        native.give("model", columns(matrix, np.hstack([C1, D12, D11])))
+        native.give("delta_parameter", lfr.owner)
+        native.give("delta_origin", lfr.origin[lfr.owner])
+        limits = np.tile([-np.inf, np.inf], (lfr.outputs, 1)) if limits is None else limits
+        native.give("low", limits[:, 0])
+        native.give("high", limits[:, 1])
+
+        middle, no_gain = loop.linearize(loop.middle).controller, np.zeros((len(A), len(C2)))
+        windup = Windup(no_gain)
+        if code.has_model_antiwindup:
+            windup = antiwindup(middle, np.asarray(np.isfinite(limits).any(axis=1)))
+        # In a loop, feedback holds the modes that do not decay. The model is outside that loop, so
+        # it follows the code in those modes.
+        following = no_gain
+        if loop.plant is not None:
+            following = following_gain(middle, settling_samples(self.first))
+        native.give("gains", columns(np.hstack([windup.gain, following])))
+        steady = np.hstack([middle.C, middle.D]) if windup.steady is None else windup.steady
+        native.give("steady", columns(steady))
+        self._state = native.give("state", np.zeros(len(A)))
+        self._line = native.give("delay_line", np.zeros((model.delay_samples, lfr.inputs)))
+        self.deviation = native.give("deviation", np.zeros(lfr.outputs))
+        self.peak = native.give("peak", np.zeros(lfr.outputs))
+
+    def start(self) -> Entry:
+        for values in (self._state, self._line, self.deviation, self.peak):
+            values[:] = 0.0
+        self._native.fields.oldest, self._native.fields.comparing = 0, 1
+        return self._native.entry("zedloop_reference_step")

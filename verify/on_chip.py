@@ -1,0 +1,176 @@
+"""Processor in the loop: the scenarios on a chip's machine code, emulated or on a board."""
+
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from zedloop.codegen.implementation import Implementation
+from zedloop.codegen.interface import Interface
+from zedloop.cosim.metrics import Outcome
+from zedloop.cosim.scenario import Scenario
+from zedloop.engine.loop import Loop
+from zedloop.engine.models.state_space import Array
+from zedloop.targets.chips.chip import Chip
+from zedloop.targets.measure import (
+    cannot_run,
+    emulate,
+    first_difference,
+    measure,
+    software_float_warning,
+)
+from zedloop.targets.runners.board import Board
+from zedloop.targets.runners.host import HostRunner
+from zedloop.targets.runners.runner import same_bits
+from zedloop.targets.runners.simulated import Cost
+from zedloop.targets.toolchain.firmware import Firmware, build_firmware
+from zedloop.verify.back_to_back import Deviation, back_to_back
+
+# A scenario of more samples than this runs on the host.
+MOST_EMULATED = 100_000
+# The emulated chip's cost is measured on this many of the first samples of every scenario.
+REPLAYED = 5000
+
+
+@dataclass(frozen=True)
+class Target:
+    """The chip, and any compiler and flags that the design names for it."""
+
+    chip: Chip
+    compiler: str | None = None
+    flags: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
+class Port:
+    """The serial port of a board."""
+
+    name: str
+    baud: int = 115200
+
+
+@dataclass(frozen=True)
+class ChipMetrics:
+    """The cost of a step, and how the chip's outputs compare with the host's. None is unknown."""
+
+    instructions: int | None = None
+    cycles: int | None = None
+    flash: int | None = None
+    ram: int | None = None
+    stack: int | None = None
+    bit_exact: bool | None = None
+    compiler: str | None = None
+    difference: str = ""  # where the bits first differ
+    warnings: tuple[str, ...] = ()
+
+
+class ChipRuns(NamedTuple):
+    runs: list[tuple[Outcome, Deviation]]
+    metrics: ChipMetrics
+
+
+def run_on_chip(
+    loop: Loop,
+    code: Implementation,
+    host: HostRunner,
+    scenarios: Sequence[Scenario],
+    target: Target,
+    port: Port | None,
+    traced: float,
+) -> ChipRuns:
+    """Run the scenarios on the chip, compare each output with the host's, and measure the cost.
+
+    Args:
+        loop: The loop to run the code in.
+        code: The code.
+        host: The same code, compiled for this computer.
+        scenarios: The scenarios, with their durations.
+        target: The chip to build for. It may be the host, if there is a port.
+        port: The board to run on, in place of the emulator.
+        traced: How many of the first samples to keep traces of, at the least.
+    """
+    firmware = None
+    if not target.chip.is_host:
+        firmware = build_firmware(code.source, target.chip, target.compiler, target.flags)
+    runs, differences = [], []
+    with ExitStack() as stack:
+        board = port and stack.enter_context(Board(code.source, port.name, port.baud))
+        emulated = None
+        if firmware is not None and board is None and not cannot_run(firmware):
+            emulated = stack.enter_context(emulate(firmware))
+        for scenario in scenarios:
+            short = scenario.duration / loop.sample_time <= MOST_EMULATED
+            runner = board or (emulated if short else None)
+            kept = max(traced, MOST_EMULATED)
+            runs.append(back_to_back(loop, code, runner or host, scenario, kept))
+            if runner is not None:
+                differences.append(_difference_from_host(runs[-1][0], host))
+        cost_in_loop = emulated.cost if emulated else None
+    difference = next(filter(None, differences), "")
+    metrics = ChipMetrics(bit_exact=not difference if differences else None, difference=difference)
+    if firmware is not None:
+        calls = [_calls(outcome, code.interface) for outcome, _ in runs]
+        metrics = _with_costs(metrics, firmware, calls, cost_in_loop, host)
+    return ChipRuns(runs, metrics)
+
+
+class _Calls(NamedTuple):
+    """A row for each step that the controller took."""
+
+    inputs: Array
+    parameters: Array
+    outputs: Array
+
+
+def _calls(outcome: Outcome, interface: Interface) -> _Calls:
+    traces = outcome.traces
+    assert traces is not None
+    taken = ~np.isnan(traces.statuses)
+    parameters = traces.parameters[taken, : interface.parameters]
+    return _Calls(traces.inputs[taken], parameters, traces.commands[taken])
+
+
+def _difference_from_host(outcome: Outcome, host: HostRunner) -> str:
+    calls = _calls(outcome, host.interface)
+    host.restart()
+    same = same_bits(host.run(calls.inputs, calls.parameters)[0], calls.outputs)
+    return "" if same.all() else f"at step {np.argmin(same)} of {outcome.name!r}"
+
+
+def _with_costs(
+    metrics: ChipMetrics,
+    firmware: Firmware,
+    calls: list[_Calls],
+    in_loop: Cost | None,
+    host: HostRunner,
+) -> ChipMetrics:
+    metrics = replace(metrics, flash=firmware.flash, ram=firmware.ram, compiler=firmware.compiler)
+    warnings, cost = [], None
+    if firmware.uncounted:
+        metrics = replace(metrics, flash=None)
+        warnings.append(
+            f"The code takes {firmware.flash} bytes of flash, and the routines "
+            f"{', '.join(firmware.uncounted)} more."
+        )
+    if obstacle := cannot_run(firmware):
+        warnings.append(f"The code was compiled and sized, but not run: {obstacle}.")
+    else:
+        inputs = np.vstack([each.inputs[:REPLAYED] for each in calls])
+        replay = measure(firmware, inputs, np.vstack([c.parameters[:REPLAYED] for c in calls]))
+        difference, cost = metrics.difference, replay.cost
+        if (row := first_difference(replay, host)) is not None:
+            difference = difference or f"on the input {replay.inputs[row].tolist()}"
+        costs = [each for each in (cost, in_loop) if each is not None]
+        cycles = [each.cycles for each in costs if each.cycles is not None]
+        metrics = replace(
+            metrics,
+            instructions=max(each.instructions for each in costs),
+            stack=max(each.stack for each in costs),
+            cycles=max(cycles, default=None),
+            bit_exact=not difference,
+            difference=difference,
+        )
+    warnings += filter(None, [software_float_warning(firmware, cost)])
+    return replace(metrics, warnings=tuple(warnings))

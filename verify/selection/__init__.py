@@ -1,0 +1,1 @@
+"""Choosing among the methods, by a whole check of each."""

@@ -1,0 +1,109 @@
+"""Judging the cases of a sweep. A job holds all that this takes, so it can be sent to a worker."""
+
+import threading
+from collections.abc import Callable
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
+from typing import Any
+
+from zedloop.codegen.implementation import Implementation
+from zedloop.cosim.duration import time_to_settle, with_durations
+from zedloop.cosim.metrics import Outcome, worst
+from zedloop.cosim.simulate import simulate
+from zedloop.engine.analysis.stability import fastest_growth
+from zedloop.engine.errors import DesignError
+from zedloop.engine.models.scheduled.box import describe
+from zedloop.targets.runners.host import HostRunner
+from zedloop.verify.problem import QUICK, Problem, Scope
+from zedloop.verify.requirements import COSTS, TRACKING, Finding, usage
+from zedloop.verify.result import Result
+from zedloop.verify.sweep.plan import Case, SweepPlan
+
+# The pipeline's `run`: from a problem, a scope, the code and its runner to the judged result.
+Pipeline = Callable[[Problem, Scope, Implementation, HostRunner], Result]
+# Before scipy 1.17, two threads cannot be inside its ODE solver at once.
+_SOLVER = threading.Lock()
+
+
+@dataclass(frozen=True)
+class CaseSummary:
+    """What is kept of a case's result, which is small enough to send back."""
+
+    case: Case
+    findings: list[Finding]  # stability first
+    scenarios: list[dict[str, Any]]  # the tracking metrics of each
+    severity: tuple[float, ...]  # the larger, the worse
+
+    @property
+    def passed(self) -> bool:
+        return all(finding.passed for finding in self.findings)
+
+
+class SweepJob:
+    """Judges cases by their numbers.
+
+    Args:
+        problem: The nominal design.
+        code: Its generated code, which every case runs.
+        plan: The cases.
+        run: The pipeline.
+    """
+
+    def __init__(
+        self, problem: Problem, code: Implementation, plan: SweepPlan, run: Pipeline
+    ) -> None:
+        self.code, self.plan, self._run = code, plan, run
+        loop, required = problem.loop.around(code.diagram), problem.requirements
+        scenarios = [
+            replace(each, with_analog=required.asks_for("analog_distance"))
+            for each in with_durations(problem.scenarios, loop)
+        ]
+        # No case changes the cost on the chip.
+        self.nominal = replace(
+            problem, loop=loop, scenarios=scenarios, requirements=required.without(COSTS)
+        )
+        # A run of default length grows by as much as its case is slower than the nominal loop.
+        self._settling = [
+            None if each.duration else time_to_settle(loop, each) for each in problem.scenarios
+        ]
+
+    def __call__(self, numbers: range) -> list[CaseSummary]:
+        runner, summaries = HostRunner(self.code.source), []
+        for case in map(self.plan.case, numbers):
+            scope = replace(QUICK, all_margins=case.kind == "nominal", lasting_jitter=True)
+            try:
+                with _SOLVER if self.nominal.loop.nonlinear_plant else nullcontext():
+                    result = self._run(self._problem(case), scope, self.code, runner)
+                summaries.append(_summary(case, result))
+            except DesignError as error:
+                error.cause = f"in case {case.number} ({describe(case.values)}), {error.cause}"
+                raise
+        return summaries
+
+    def traced(self, number: int, samples: int) -> list[Outcome]:
+        """The scenarios of a case, stable or not, with traces of their first `samples`."""
+        problem, runner = self._problem(self.plan.case(number)), HostRunner(self.code.source)
+        return [simulate(problem.loop, runner, each, samples) for each in problem.scenarios]
+
+    def _problem(self, case: Case) -> Problem:
+        loop, scenarios = self.plan.varied(self.nominal.loop, case), []
+        for scenario, nominal in zip(self.nominal.scenarios, self._settling, strict=True):
+            more = 0.0 if nominal is None else max(time_to_settle(loop, scenario) - nominal, 0.0)
+            scenarios.append(replace(scenario, duration=scenario.duration + more))
+        return replace(self.nominal, loop=loop, scenarios=scenarios)
+
+
+def _summary(case: Case, result: Result) -> CaseSummary:
+    loop, outcomes = result.implemented, result.outcomes
+    if not result.stable:
+        growth = max(fastest_growth(each)[0] for each in (loop, loop.delayed(loop.timing.jitter)))
+        return CaseSummary(case, list(result.checks), [], (2, growth))
+    stable, runs, *others = result.checks
+    findings = [stable, runs, *result.requirements, *others]
+    severity = (
+        not result.passed,
+        max(usage(each.name, each.limit, each.value) for each in findings),
+        *(worst(outcomes, metric) or 0.0 for metric in ("overshoot", "rms_error")),
+    )
+    rows = [{key: getattr(o, key) for key in ("name", *TRACKING, "duration")} for o in outcomes]
+    return CaseSummary(case, findings, rows, severity)
