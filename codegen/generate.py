@@ -34,7 +34,7 @@ def generate(model: StateSpace, options: CodeOptions) -> Generated:
     rounded = Sums(interface.c_type, options.fused).rounded
     steady = None if windup.steady is None else rounded(windup.steady * limited[:, None])
     windup = Windup(rounded(windup.gain), steady)
-    rates = growth(np.linalg.eigvals(model.rate), sampled=True)
+    rates = growth(np.linalg.eigvals(model.delta_A), sampled=True)
     may_overflow = bool(np.sum(rates > -INTEGRATOR) > 1 or np.any(rates > 1e-12))
     eager = options.fused and not (may_overflow or windup.gain.any())
     extras = Extras(windup, rounded(resting_state(exact)), eager)

@@ -83,7 +83,7 @@ def realizations(model: StateSpace) -> Iterator[Realization]:
         none = np.zeros(0, dtype=bool)
         yield Realization("static gain", model.D, model.inputs, model.outputs, none, none)
         return
-    integrators = int(np.sum(np.abs(np.linalg.eigvals(model.rate)) < INTEGRATOR))
+    integrators = int(np.sum(np.abs(np.linalg.eigvals(model.delta_A)) < INTEGRATOR))
     if not integrators and model.D.size == 1 and model.states <= MOST_SECTION_STATES:
         yield from _sections(model)
     seen = set()
@@ -93,10 +93,10 @@ def realizations(model: StateSpace) -> Iterator[Realization]:
             seen.add(sizes)
             yield from _modal(parts, model.D)
     # Only an integrator that is a state of its own stays one when the coefficients are rounded.
-    if np.sum(np.abs(model.rate.diagonal()) < INTEGRATOR) >= integrators:
+    if np.sum(np.abs(model.delta_A.diagonal()) < INTEGRATOR) >= integrators:
         model = balanced(model)
-        slow = np.abs(model.rate.diagonal()) < SLOW
-        matrices = (model.rate, model.B, model.C, model.D)
+        slow = np.abs(model.delta_A.diagonal()) < SLOW
+        matrices = (model.delta_A, model.B, model.C, model.D)
         for delta, compensated in ((False, False), (True, False), (True, True)):
             if compensated or not integrators:
                 yield _from_matrices("state space", *matrices, slow & delta, slow & compensated)
@@ -111,7 +111,7 @@ def _from_matrices(
 
 
 def _modal(parts: list[StateSpace], D: Array) -> Iterator[Realization]:
-    speeds = [np.abs(np.linalg.eigvals(part.rate)).min() for part in parts]
+    speeds = [np.abs(np.linalg.eigvals(part.delta_A)).min() for part in parts]
     sizes = [part.states for part in parts]
     sight = np.max([np.abs(part.C).max(axis=1) for part in parts], axis=0)
     levels = [(INTEGRATOR, INTEGRATOR)] + [(SLOW, within) for within in COMPENSATED_WITHIN]
@@ -132,7 +132,7 @@ def _block(
     part: StateSpace, sight: Array, delta: bool, coupled: bool
 ) -> tuple[Array, Array, Array]:
     """A mode's rate, B and C, with one output as its first state so that entries become 0 and 1."""
-    rate = np.where(np.abs(part.rate) < 4 * EPSILON, 0.0, part.rate)
+    rate = np.where(np.abs(part.delta_A) < 4 * EPSILON, 0.0, part.delta_A)
     main = int(np.argmax(np.abs(part.C).max(axis=1) / np.where(sight > 0, sight, 1.0)))
     T, shaped = part.C[[main]], rate
     if part.states == 2:

@@ -40,7 +40,7 @@ class Yardstick:
     """
 
     def __init__(self, model: StateSpace) -> None:
-        rates = np.linalg.eigvals(model.rate).astype(np.complex128)
+        rates = np.linalg.eigvals(model.delta_A).astype(np.complex128)
         lasting = growth(rates, sampled=True) > -INTEGRATOR
         horizons = np.clip(3 / np.maximum(np.abs(rates), 1e-30), *HORIZONS)
         horizons = np.maximum(horizons, model.states)
@@ -83,7 +83,7 @@ class Yardstick:
         # The model is in doubles too. They place an integrator no more finely than this, which
         # over the longest step is more than float64 code is allowed, and is no fault of the code.
         blur = 2 * model.states * EPSILON
-        blur *= bool(np.sum(np.abs(rates) <= blur) > np.sum(model.rate.diagonal() == 0))
+        blur *= bool(np.sum(np.abs(rates) <= blur) > np.sum(model.delta_A.diagonal() == 0))
         self.doubt = size * blur / np.abs(self.points)[:, None]
         # Weights of the mean square over the unit circle.
         edges = np.concatenate([[0], (angles[1:] + angles[:-1]) / 2, [np.pi]])
@@ -164,6 +164,6 @@ def _ringing(model: StateSpace) -> Array:
 
 def step_gain(model: StateSpace, samples: float) -> Array:
     """(outputs, inputs): a size that each step response reaches within about so many samples."""
-    fastest = growth(np.linalg.eigvals(model.rate), sampled=True).max(initial=0.0)
+    fastest = growth(np.linalg.eigvals(model.delta_A), sampled=True).max(initial=0.0)
     points = np.geomspace(10, max(1 / samples, INTEGRATOR), 30) + 2 * fastest
     return np.asarray(np.abs(Response(model).at(points.astype(np.complex128))).max(axis=0))

@@ -94,7 +94,7 @@ def _settled_size(model: StateSpace, yardstick: Yardstick) -> Array:
 
     An integrator's ramp in the end dwarfs any error, but a feedback loop never lets it get there.
     """
-    speeds, sizes = np.abs(np.linalg.eigvals(model.rate)), np.abs(yardstick.exact).max(axis=2)
+    speeds, sizes = np.abs(np.linalg.eigvals(model.delta_A)), np.abs(yardstick.exact).max(axis=2)
     slowest = min(speeds[speeds > INTEGRATOR].min(initial=1.0) / 10, 1 / RAMP)
     steps = sizes[: len(yardstick.steps)][yardstick.steps.real >= slowest]
     return np.asarray(np.maximum(sizes, steps.max(axis=0)))

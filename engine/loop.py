@@ -227,7 +227,7 @@ class LinearLoop:
         pole of the loop, so it is left out unless `every_state` is asked for.
         """
         if self.point.size and not every_state:
-            live = np.any(np.hstack([controller.rate, controller.B]), axis=1)
-            rate = controller.rate[np.ix_(live, live)]
-            controller = controller.with_rate(rate, controller.B[live], controller.C[:, live])
+            live = np.any(np.hstack([controller.delta_A, controller.B]), axis=1)
+            rate = controller.delta_A[np.ix_(live, live)]
+            controller = controller.with_delta_A(rate, controller.B[live], controller.C[:, live])
         return self.sensors.feedback(controller)

@@ -106,8 +106,12 @@ def _is_sensitive(result: Result, text: str) -> bool:
     model, rng = result.loop.diagram.model, np.random.default_rng(0)
     assert isinstance(model, StateSpace)
     for _ in range(NUDGES):
-        A, B, C = (M * (1 + rng.normal(0, NUDGE, M.shape)) for M in (model.rate, model.B, model.C))
-        nudged = result.loop.diagram.map(partial(Block.with_model, model=model.with_rate(A, B, C)))
+        A, B, C = (
+            M * (1 + rng.normal(0, NUDGE, M.shape)) for M in (model.delta_A, model.B, model.C)
+        )
+        nudged = result.loop.diagram.map(
+            partial(Block.with_model, model=model.with_delta_A(A, B, C))
+        )
         try:
             files = generate(nudged, result.problem.code).source.files
         except DesignError:

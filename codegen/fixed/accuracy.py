@@ -35,7 +35,7 @@ def error_bound(
         rows = rows + np.abs(rounded.rows - ideal.rows) @ (plan.peaks * plan.units)
         return _at_limits(_spread(ideal, rows, read, samples), plan, channels)
     gap = parallel(rounded.model(), replace(exact, C=-exact.C, D=-exact.D))
-    weights = channels.top * peak_gains(gap.rate, gap.B, gap.C, gap.D, samples).sum(axis=1)
+    weights = channels.top * peak_gains(gap.delta_A, gap.B, gap.C, gap.D, samples).sum(axis=1)
     return _at_limits(weights + _spread(rounded, rows, read, samples), plan, channels)
 
 

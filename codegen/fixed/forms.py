@@ -68,11 +68,11 @@ def lasts(rate: Array) -> bool:
 
 def forms(model: StateSpace, channels: Channels, limited: AnyArray) -> list[Form]:
     """For a model in counts. `limited` marks the outputs with limits."""
-    if lasting := lasts(model.rate):
+    if lasting := lasts(model.delta_A):
         model, limited = minimal(model), np.ones_like(limited)
-        lasting = lasts(model.rate)
+        lasting = lasts(model.delta_A)
     else:
-        limited = limited | (peak_gains(model.rate, model.B, model.C, model.D).sum(1) > WINDS_UP)
+        limited = limited | (peak_gains(model.delta_A, model.B, model.C, model.D).sum(1) > WINDS_UP)
     if lasting or _windup(model, channels, limited).gain.any():
         found = list(_holding(model, channels, limited))
     else:
@@ -113,7 +113,7 @@ def _holding(model: StateSpace, channels: Channels, limited: AnyArray) -> Iterat
             for part, own in zip(parts, np.split(gain, np.cumsum(sizes)[:-1]), strict=True)
         ]
         holds = [
-            lasts(part.rate) or push > UNTOUCHED * max(pushes)
+            lasts(part.delta_A) or push > UNTOUCHED * max(pushes)
             for part, push in zip(parts, pushes, strict=True)
         ]
         slow = np.repeat([np.abs(part.poles() - 1).min() < SLOW for part in parts], sizes)
@@ -124,7 +124,7 @@ def _holding(model: StateSpace, channels: Channels, limited: AnyArray) -> Iterat
             windup = _windup(whole, channels, limited)
             windup = replace(windup, gain=windup.gain * held[:, None])
             delta = slow | held
-            rows = np.block([[whole.C, whole.D], [whole.rate + np.diag(~delta), whole.B]])
+            rows = np.block([[whole.C, whole.D], [whole.delta_A + np.diag(~delta), whole.B]])
             name = "modal" if max(sizes) <= 2 else "block Schur"
             for carried in (held, delta) if np.any(delta != held) else (held,):
                 each = Realization(name, rows, model.inputs, model.outputs, delta, carried)
@@ -132,7 +132,9 @@ def _holding(model: StateSpace, channels: Channels, limited: AnyArray) -> Iterat
 
 
 def _dusted(part: StateSpace) -> StateSpace:
-    return part.with_rate(np.where(np.abs(part.rate) < DUST, 0.0, part.rate), part.B, part.C)
+    return part.with_delta_A(
+        np.where(np.abs(part.delta_A) < DUST, 0.0, part.delta_A), part.B, part.C
+    )
 
 
 def _fewest_integrators(parts: list[StateSpace]) -> list[StateSpace]:
@@ -140,7 +142,7 @@ def _fewest_integrators(parts: list[StateSpace]) -> list[StateSpace]:
 
     Where it can be, each sums one input, and then no weight's error adds up.
     """
-    plain = [part for part in parts if not part.rate.any()]
+    plain = [part for part in parts if not part.delta_A.any()]
     if sum(part.states for part in plain) < 2:
         return parts
     gain = np.sum([part.C @ part.B for part in plain], axis=0)
@@ -149,29 +151,31 @@ def _fewest_integrators(parts: list[StateSpace]) -> list[StateSpace]:
     B, C = V[:rank], U[:, :rank] * sizes[:rank]
     if rank and rank == used.sum() and sizes[0] < WELL_APART * sizes[rank - 1]:
         B, C = np.eye(len(used))[used], gain[:, used]
-    joined = [plain[0].with_rate(np.zeros((1, 1)), B[[i]], C[:, [i]]) for i in range(rank)]
-    return [part for part in parts if part.rate.any()] + joined or parts
+    joined = [plain[0].with_delta_A(np.zeros((1, 1)), B[[i]], C[:, [i]]) for i in range(rank)]
+    return [part for part in parts if part.delta_A.any()] + joined or parts
 
 
 def _counting(part: StateSpace) -> StateSpace:
     """Each state in units of its strongest input, whose weight then needs no rounding."""
     s = part.B[np.arange(part.states), np.abs(part.B).argmax(axis=1)]
     s = np.where(s == 0, 1.0, s)
-    return part.with_rate(part.rate * s / s[:, None], part.B / s[:, None], part.C * s)
+    return part.with_delta_A(part.delta_A * s / s[:, None], part.B / s[:, None], part.C * s)
 
 
 def _chain(part: StateSpace) -> StateSpace:
     """Each state sums the one before, and the first an input: exact for repeated integrators."""
     n, main = part.states, int(np.abs(part.B).max(axis=0).argmax())
-    T = np.column_stack([np.linalg.matrix_power(part.rate, k) @ part.B[:, main] for k in range(n)])
+    T = np.column_stack(
+        [np.linalg.matrix_power(part.delta_A, k) @ part.B[:, main] for k in range(n)]
+    )
     lengths = np.linalg.norm(T, axis=0)
     if n > LONGEST_CHAIN or lengths.min() == 0 or np.linalg.cond(T / lengths) > CHAIN_CONDITION:
         return _counting(part)
     rate, B = np.eye(n, k=-1), np.linalg.solve(T, part.B)
-    rate[:, -1], B[:, main] = -np.poly(part.rate)[:0:-1].real, np.eye(n)[0]
+    rate[:, -1], B[:, main] = -np.poly(part.delta_A)[:0:-1].real, np.eye(n)[0]
     # A double pole at z = 1 leaves the square of its rounding, or of the largest entry's, here.
-    rate[np.abs(rate[:, -1]) < DUST * np.abs(part.rate).max() ** np.arange(n, 0, -1), -1] = 0.0
-    return part.with_rate(rate, B, part.C @ T)
+    rate[np.abs(rate[:, -1]) < DUST * np.abs(part.delta_A).max() ** np.arange(n, 0, -1), -1] = 0.0
+    return part.with_delta_A(rate, B, part.C @ T)
 
 
 def _cascades(model: StateSpace, bits: int) -> Iterator[Realization]:

@@ -114,7 +114,7 @@ def needed_peaks(form: Form, channels: Channels) -> Array:
         model, L = r.model(), form.windup.gain
         sizes = np.append(np.full(r.inputs, channels.top), channels.reach)
         B, C = np.hstack([model.B - L @ model.D, L]), np.eye(r.states)[held]
-        observed = peak_gains(model.rate - L @ model.C, B, C, np.zeros((len(C), len(sizes))))
+        observed = peak_gains(model.delta_A - L @ model.C, B, C, np.zeros((len(C), len(sizes))))
         started = np.abs(_resting(model, held)[1][held]) @ np.append(sizes, sizes[: r.inputs])
         peaks[np.flatnonzero(held)] = HELD_ROOM * np.maximum(observed @ sizes, started)
     return peaks
@@ -206,7 +206,7 @@ def _resting(model: StateSpace, held: AnyArray) -> tuple[Array, Array]:
     (p, m), free = model.D.shape, ~held
     X = np.zeros((model.states, 2 * m + p))
     try:
-        X[free, m + p :] = -np.linalg.solve(model.rate[np.ix_(free, free)], model.B[free])
+        X[free, m + p :] = -np.linalg.solve(model.delta_A[np.ix_(free, free)], model.B[free])
     except np.linalg.LinAlgError:
         raise DoesNotFit from None
     pull = model.C @ X[:, m + p :]

@@ -64,7 +64,7 @@ def to_continuous(discrete: StateSpace, stabilize: bool = False) -> Fit:
 
 def _logarithm(modes: StateSpace, h: float) -> StateSpace:
     """The same poles and residues in s: log(I + X) is the integral of X (I + t X)^-1 over 0..1."""
-    X, eye = modes.rate, np.eye(modes.states)
+    X, eye = modes.delta_A, np.eye(modes.states)
     small = np.abs(np.linalg.eigvals(X)).max(initial=0.0) < 0.5
     nodes, weights = np.polynomial.legendre.leggauss(NODES // 4 if small else NODES)
     A = sum(

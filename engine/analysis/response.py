@@ -50,7 +50,7 @@ def closed_system(loop: LinearLoop) -> tuple[StateSpace, float]:
 
 @lru_cache(maxsize=4)
 def _rates(loop: LinearLoop) -> AnyArray:
-    return np.linalg.eigvals(closed_system(loop)[0].rate)
+    return np.linalg.eigvals(closed_system(loop)[0].delta_A)
 
 
 def growth_rates(loop: LinearLoop) -> Array:
@@ -107,7 +107,7 @@ def steady_gain(loop: LinearLoop) -> SteadyGain | None:
     if P is None:
         if not is_stable(K):
             return None
-        gain = np.pad(K.D - K.C @ np.linalg.solve(K.rate, K.B), ((0, 0), (0, 2 * K.outputs)))
+        gain = np.pad(K.D - K.C @ np.linalg.solve(K.delta_A, K.B), ((0, 0), (0, 2 * K.outputs)))
         return SteadyGain(gain, gain)
     sensed = sensors.measurement
     if (F := sensors.antialias) is not None:
@@ -118,7 +118,7 @@ def steady_gain(loop: LinearLoop) -> SteadyGain | None:
     equations = np.vstack(
         [
             P.A @ x + P.B @ (u + before),
-            K.rate @ w + K.B @ given,
+            K.delta_A @ w + K.B @ given,
             K.C @ w + K.D @ given - u,
             P.C @ x + P.D @ (u + before) + after - y,
         ]

@@ -56,7 +56,7 @@ def feedback(loop: StateSpace) -> StateSpace:
             "plant",
         ) from None
     closed = replace(loop, D=S @ loop.D, delay=0.0)
-    return closed.with_rate(loop.rate - loop.B @ S @ loop.C, loop.B @ S, S @ loop.C)
+    return closed.with_delta_A(loop.delta_A - loop.B @ S @ loop.C, loop.B @ S, S @ loop.C)
 
 
 def loop_grid(models: list[StateSpace], top: float | None = None) -> Array:
@@ -138,7 +138,7 @@ class SampledLoop:
         return gain_crossovers(lambda omega: self.gain(omega, fractions), self.grid)
 
     def undelayed_unstable(self, fractions: Array) -> int:
-        return count_unstable(feedback(self.opened(fractions)).rate, sampled=True)
+        return count_unstable(feedback(self.opened(fractions)).delta_A, sampled=True)
 
     def unstable(self, fractions: Array) -> int:
         """The poles that do not decay, at these fractions and the nominal whole samples."""

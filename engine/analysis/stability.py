@@ -104,7 +104,7 @@ def stability(loop: Loop, delay: bool = True, gain_and_phase: bool = True) -> St
 def _filter_stability(loop: Loop) -> Stability:
     def decay(point: Point) -> float:
         model = loop.linearize(point).controller
-        fastest = float(growth(np.linalg.eigvals(model.rate), sampled=True).max(initial=-1.0))
+        fastest = float(growth(np.linalg.eigvals(model.delta_A), sampled=True).max(initial=-1.0))
         return -fastest if is_stable(model) else min(-fastest, 0.0)
 
     least, point = worst_case(loop, decay, "stability")

@@ -50,7 +50,7 @@ def antiwindup(model: StateSpace, limited: AnyArray) -> Windup:
     best = None
     while True:
         slow, fast, basis = split(model, is_slow)
-        direct = fast.D - fast.C @ np.linalg.solve(fast.rate, fast.B)
+        direct = fast.D - fast.C @ np.linalg.solve(fast.delta_A, fast.B)
         matrices = (slow.A, slow.B, slow.C[limited], direct[limited])
         gain = _conditioning_gain(*matrices)
         gain = _kalman_gain(*matrices) if gain is None else gain
@@ -139,8 +139,8 @@ def resting_state(model: StateSpace) -> Array:
     n, (p, m) = model.states, model.D.shape
     if n == 0:
         return np.zeros((0, m + p))
-    s = balancing(model.rate, model.B, model.C)
-    rate, B, C = model.rate * s / s[:, None], model.B / s[:, None], model.C * s
+    s = balancing(model.delta_A, model.B, model.C)
+    rate, B, C = model.delta_A * s / s[:, None], model.B / s[:, None], model.C * s
     sizes = np.abs(C).max(axis=1, keepdims=True)
     sizes[sizes == 0] = 1.0
     particular = np.linalg.pinv(C / sizes) @ (np.hstack([-model.D, np.eye(p)]) / sizes)

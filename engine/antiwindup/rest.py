@@ -82,8 +82,8 @@ def _product(first: AnyArray, *others: AnyArray) -> Array:
 def _equations(model: StateSpace) -> tuple[Array, Array, Array]:
     """Weights on the state's motion, on the output's error and on the state: a row a state."""
     n, p = model.states, model.outputs
-    s = balancing(model.rate, model.B, model.C)
-    rate, C = model.rate * s / s[:, None], model.C * s
+    s = balancing(model.delta_A, model.B, model.C)
+    rate, C = model.delta_A * s / s[:, None], model.C * s
     sizes = np.abs(C).max(axis=1)
     sizes[sizes == 0] = 1.0
     U, weights, V = np.linalg.svd(C / sizes[:, None])

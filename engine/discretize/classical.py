@@ -52,7 +52,7 @@ def from_zoh(model: StateSpace) -> StateSpace:
     with warnings.catch_warnings(action="ignore"):  # scipy's doubts are put to the test below
         whole = linalg.logm(np.block([[model.A, model.B], [np.zeros((m, n)), np.eye(m)]])).real / h
     found = replace(model, A=whole[:n, :n], B=whole[:n, n:], sample_time=None)
-    if not np.allclose(flow(found.A, found.B, h)[0], model.rate, rtol=1e-6, atol=1e-9):
+    if not np.allclose(flow(found.A, found.B, h)[0], model.delta_A, rtol=1e-6, atol=1e-9):
         raise DesignError("the discrete model has no accurate continuous one", "Give that one.")
     return found
 

@@ -102,6 +102,6 @@ def to_circle(model: StateSpace, h: float) -> StateSpace:
 
 def from_circle(model: StateSpace) -> StateSpace:
     """A sampled model in w."""
-    inverse = np.linalg.inv(2 * np.eye(model.states) + model.rate)
+    inverse = np.linalg.inv(2 * np.eye(model.states) + model.delta_A)
     B = inverse @ model.B
-    return StateSpace(inverse @ model.rate, B, 2 * model.C @ inverse, model.D - model.C @ B)
+    return StateSpace(inverse @ model.delta_A, B, 2 * model.C @ inverse, model.D - model.C @ B)

@@ -29,7 +29,7 @@ NULL = 1e-14
 
 
 def growth(rates: AnyArray, sampled: bool) -> Array:
-    """How fast the modes with these eigenvalues of `StateSpace.rate` grow: Re s, or |z| - 1."""
+    """How fast the modes with these eigenvalues of `StateSpace.delta_A` grow: Re s, or |z| - 1."""
     if not sampled:
         return np.asarray(rates.real, dtype=np.float64)
     return np.asarray((2 * rates.real + np.abs(rates) ** 2) / (np.abs(1 + rates) + 1))
@@ -43,7 +43,7 @@ def count_unstable(rate: Array, sampled: bool) -> int:
 
 
 def is_stable(model: StateSpace) -> bool:
-    return count_unstable(model.rate, model.sample_time is not None) == 0
+    return count_unstable(model.delta_A, model.sample_time is not None) == 0
 
 
 def split(
@@ -63,17 +63,17 @@ def split(
         Z, B, C = Z @ Q, Q.T @ B, C @ Q
     if 0 < k < model.states:  # a pair of which one pole was marked has come along whole
         _decouple(_coupling(T, 0, k), 0, k, B, C)
-    first = replace(model, D=np.zeros_like(model.D)).with_rate(T[:k, :k], B[:k], C[:, :k])
-    return first, model.with_rate(T[k:, k:], B[k:], C[:, k:]), Z[:, :k]
+    first = replace(model, D=np.zeros_like(model.D)).with_delta_A(T[:k, :k], B[:k], C[:, :k])
+    return first, model.with_delta_A(T[k:, k:], B[k:], C[:, k:]), Z[:, :k]
 
 
 def split_integrators(model: StateSpace) -> tuple[StateSpace, StateSpace]:
-    """The poles at s = 0 or z = 1, with a strictly triangular `rate`, and the rest with D.
+    """The poles at s = 0 or z = 1, with a strictly triangular `delta_A`, and the rest with D.
 
     Rounding scatters the eigenvalues of a chain of integrators, so null spaces find them instead.
     """
     model = balanced(model)
-    A, B, C, k = model.rate.copy(), model.B.copy(), model.C.copy(), 0
+    A, B, C, k = model.delta_A.copy(), model.B.copy(), model.C.copy(), 0
     size = max(np.abs(A).sum(axis=0).max(initial=0.0), 0.1 * (model.sample_time is not None))
     while k < len(A):
         if np.linalg.svd(A[k:, k:], compute_uv=False)[-1] > NULL * size:
@@ -87,8 +87,8 @@ def split_integrators(model: StateSpace) -> tuple[StateSpace, StateSpace]:
     if 0 < k < len(A):
         X = linalg.solve_sylvester(A[:k, :k], -A[k:, k:], -A[:k, k:])
         _decouple(np.asarray(X, dtype=np.float64), 0, k, B, C)
-    chain = replace(model, D=np.zeros_like(model.D)).with_rate(A[:k, :k], B[:k], C[:, :k])
-    return chain, model.with_rate(A[k:, k:], B[k:], C[:, k:])
+    chain = replace(model, D=np.zeros_like(model.D)).with_delta_A(A[:k, :k], B[:k], C[:, :k])
+    return chain, model.with_delta_A(A[k:, k:], B[k:], C[:, k:])
 
 
 def modal_parts(model: StateSpace, bound: float, together: float = 0.0) -> list[StateSpace]:
@@ -103,7 +103,7 @@ def modal_parts(model: StateSpace, bound: float, together: float = 0.0) -> list[
     floor = np.sqrt(BOUNDARY) * np.abs(T).max(initial=0.0)
     bare = replace(model, D=np.zeros_like(model.D))
     if not bound:
-        return [bare.with_rate(T, B, C)]
+        return [bare.with_delta_A(T, B, C)]
     while start < n:
         end = start + _block_size(T, start)
         while end < n:
@@ -121,7 +121,7 @@ def modal_parts(model: StateSpace, bound: float, together: float = 0.0) -> list[
                 B, C = Q.T @ B, C @ Q
             end += _block_size(T, end)
         block = slice(start, end)
-        parts.append(bare.with_rate(T[block, block].copy(), B[block].copy(), C[:, block].copy()))
+        parts.append(bare.with_delta_A(T[block, block].copy(), B[block].copy(), C[:, block].copy()))
         start = end
     return parts
 
@@ -141,11 +141,11 @@ def minimal(model: StateSpace) -> StateSpace:
 
 
 def _minimal_part(part: StateSpace, reach: Array, sight: Array) -> StateSpace:
-    rate, B, C = part.rate, part.B, part.C
+    rate, B, C = part.delta_A, part.B, part.C
     V = _krylov(rate, B / reach)
     rate, B, C = V.T @ rate @ V, V.T @ B, C @ V
     V = _krylov(rate.T, (C / sight).T, np.abs(part.C / sight).max())
-    return part.with_rate(V.T @ rate @ V, V.T @ B, C @ V)
+    return part.with_delta_A(V.T @ rate @ V, V.T @ B, C @ V)
 
 
 def _krylov(A: Array, B: Array, size: float = 0.0) -> Array:
@@ -162,7 +162,7 @@ def _krylov(A: Array, B: Array, size: float = 0.0) -> Array:
 
 
 def _same(model: StateSpace, reduced: StateSpace) -> bool:
-    sizes = np.abs(np.linalg.eigvals(model.rate))
+    sizes = np.abs(np.linalg.eigvals(model.delta_A))
     sizes = sizes[sizes > np.sqrt(BOUNDARY) * sizes.max()]
     points = np.exp(1j) * (np.unique(sizes) if sizes.size else np.ones(1))
     full, small = Response(model).at(points), Response(reduced).at(points)
@@ -173,8 +173,8 @@ def _schur(model: StateSpace) -> tuple[Array, Array, Array, Array]:
     """The real Schur form T of the balanced rate matrix, its basis, and B and C in that basis."""
     if model.states == 0:
         return model.A, model.A, model.B, model.C
-    s = balancing(model.rate, model.B, model.C)
-    T, Q = (np.asarray(M, dtype=np.float64) for M in linalg.schur(model.rate * s / s[:, None]))
+    s = balancing(model.delta_A, model.B, model.C)
+    T, Q = (np.asarray(M, dtype=np.float64) for M in linalg.schur(model.delta_A * s / s[:, None]))
     return T, Q * s[:, None], Q.T @ (model.B / s[:, None]), model.C * s @ Q
 
 

@@ -68,7 +68,7 @@ class Response:
 
     def __init__(self, model: StateSpace) -> None:
         self.model = model
-        self._resolvent = Resolvent(model.rate, model.B, model.C)
+        self._resolvent = Resolvent(model.delta_A, model.B, model.C)
 
     def __call__(self, omega: ArrayLike) -> ComplexArray:
         s = 1j * np.atleast_1d(np.asarray(omega, dtype=np.float64))

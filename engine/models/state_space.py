@@ -52,8 +52,11 @@ class StateSpace:
         return self.states + self.delay_samples * self.inputs
 
     @property
-    def rate(self) -> Array:
-        """A, or A - I when sampled, in which poles near z = 1 keep their digits."""
+    def delta_A(self) -> Array:
+        """A in delta form: A - I when sampled, so that poles near z = 1 keep their digits.
+
+        It is not divided by the sample time. A continuous model's is A itself.
+        """
         return self.A if self.sample_time is None else self.A - np.eye(self.states)
 
     @property
@@ -66,11 +69,11 @@ class StateSpace:
 
     def poles(self) -> ComplexArray:
         shift = 0.0 if self.sample_time is None else 1.0
-        return np.linalg.eigvals(self.rate).astype(np.complex128) + shift
+        return np.linalg.eigvals(self.delta_A).astype(np.complex128) + shift
 
-    def with_rate(self, rate: Array, B: Array, C: Array) -> "StateSpace":
-        """The model with other state equations, given as `rate` gives them."""
-        A = rate if self.sample_time is None else rate + np.eye(len(rate))
+    def with_delta_A(self, delta_A: Array, B: Array, C: Array) -> "StateSpace":
+        """The model with other state equations, given in delta form."""
+        A = delta_A if self.sample_time is None else delta_A + np.eye(len(delta_A))
         return replace(self, A=A, B=B, C=C)
 
 
@@ -216,5 +219,5 @@ def balancing(A: Array, B: Array, C: Array) -> Array:
 
 def balanced(model: StateSpace) -> StateSpace:
     """The same model with its states rescaled, without rounding, for the sake of eigensolvers."""
-    s = balancing(model.rate, model.B, model.C)
+    s = balancing(model.delta_A, model.B, model.C)
     return replace(model, A=model.A * s / s[:, None], B=model.B / s[:, None], C=model.C * s)

@@ -56,7 +56,7 @@ def from_rate_zpk(
     model = reduce(series, cascade(zeros, poles, gain), static(1.0)) if len(poles) else static(gain)
     if not all(np.isfinite(M).all() for M in (model.A, model.B, model.C, model.D)):
         raise DesignError("the model's numbers overflow", "Rescale its units.")
-    return replace(model, sample_time=sample_time).with_rate(model.A, model.B, model.C)
+    return replace(model, sample_time=sample_time).with_delta_A(model.A, model.B, model.C)
 
 
 def from_polynomials(
@@ -115,7 +115,7 @@ def _improper(zeros: int, poles: int, sample_time: float | None) -> DesignError:
 def rate_zpk(model: StateSpace) -> tuple[ComplexArray, ComplexArray, float]:
     """The zeros, poles and gain of a single-channel model, in s or, when sampled, in z - 1."""
     model = balanced(model)
-    A, b, c, d = model.rate, model.B[:, 0], model.C[0], float(model.D[0, 0])
+    A, b, c, d = model.delta_A, model.B[:, 0], model.C[0], float(model.D[0, 0])
     poles = np.linalg.eigvals(A).astype(np.complex128)
     # With no feedthrough, turn b onto the first state, which then acts as the input of the others.
     while d == 0:

@@ -131,7 +131,9 @@ def _entry(
 
 def _error(model: StateSpace, expression: Expression, constants: Mapping[str, float]) -> float:
     """Against the expression as it is written, near each pole, relative to the peak."""
-    speeds = np.unique(np.abs(np.linalg.eigvals(model.rate))) if model.states >= 6 else np.zeros(0)
+    speeds = (
+        np.unique(np.abs(np.linalg.eigvals(model.delta_A))) if model.states >= 6 else np.zeros(0)
+    )
     s = (0.02 + 1j) * speeds[speeds > 0][:: 1 + len(speeds) // 30]
     name, points = ("z", np.exp(s)) if model.sample_time else ("s", s)
     try:

@@ -18,7 +18,7 @@ def test_the_bound_is_just_above_the_summed_impulse_response(seed):
     summed, state = np.abs(model.D), model.B
     for _ in range(15_000):
         summed, state = summed + np.abs(model.C @ state), model.A @ state
-    matrices = (model.rate, model.B, model.C, model.D)
+    matrices = (model.delta_A, model.B, model.C, model.D)
     assert np.all(summed <= peak_gains(*matrices))
     assert np.all(peak_gains(*matrices) <= 1.25 * summed)
     assert np.all(summed.sum(axis=1) <= joint_peak(*matrices))

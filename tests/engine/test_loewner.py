@@ -49,7 +49,7 @@ def brute_error(model, discrete, points=4000):
 def float32_error(model, steps=500):
     inputs, outputs = np.random.default_rng(0).normal(1, 1, (steps, model.inputs)), []
     for kind in (np.float32, np.float64):
-        A, B, C, D = (M.astype(kind) for M in (model.rate, model.B, model.C, model.D))
+        A, B, C, D = (M.astype(kind) for M in (model.delta_A, model.B, model.C, model.D))
         x, ys = np.zeros(model.states, kind), []
         for u in inputs.astype(kind):
             ys.append(C @ x + D @ u)

@@ -94,7 +94,7 @@ class Guard:
         return descend(family, x, residual, jacobian, RESCUE_STEPS, scale=scale / scale.max())
 
     def _rate(self, controller: StateSpace) -> Array:
-        return feedback(series(self._plant, controller)).rate
+        return feedback(series(self._plant, controller)).delta_A
 
 
 def _delay(channels: int, samples: int, h: float) -> StateSpace:
