@@ -16,7 +16,7 @@ from zedloop.codegen.sums import Sums
 from zedloop.codegen.wrapper import Setting, wrap
 from zedloop.engine.antiwindup.gain import Windup, antiwindup, resting_state
 from zedloop.engine.errors import DesignError
-from zedloop.engine.linalg.modes import growth
+from zedloop.engine.models.modes import growth
 from zedloop.engine.models.state_space import StateSpace
 
 # Room between the largest signal that an accepted input can cause and the largest float.

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from zedloop.engine.linalg.modes import modal_parts
+from zedloop.engine.models.modes import modal_parts
 from zedloop.engine.models.state_space import AnyArray, Array, StateSpace, balanced, block_diagonal
 from zedloop.engine.models.zpk import Roots, pair_roots, rate_zpk
 

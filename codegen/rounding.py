@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from zedloop.codegen.realization import EPSILON, INTEGRATOR, Realization
-from zedloop.engine.linalg.modes import growth
 from zedloop.engine.models.frequency import BATCH, Resolvent, Response, frequency_grid
+from zedloop.engine.models.modes import growth
 from zedloop.engine.models.state_space import Array, ComplexArray, StateSpace
 
 # A rounding error has a deviation of 0.42 roundoffs; their sum peaks near four deviations.

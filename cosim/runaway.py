@@ -3,8 +3,8 @@
 import numpy as np
 
 from zedloop.cosim.native.statistics import Statistics
-from zedloop.engine.linalg.modes import BOUNDARY
 from zedloop.engine.loop import Loop
+from zedloop.engine.models.modes import BOUNDARY
 from zedloop.engine.models.state_space import Array, StateSpace
 
 # Long after the last change of its signals, a loop is lost if its error has grown by this factor,

@@ -19,7 +19,7 @@ from zedloop.codegen.realization import (
     realizations,
 )
 from zedloop.engine.antiwindup.gain import Windup, antiwindup
-from zedloop.engine.linalg.modes import growth, minimal, modal_parts
+from zedloop.engine.models.modes import growth, minimal, modal_parts
 from zedloop.engine.models.state_space import AnyArray, Array, StateSpace, parallel
 from zedloop.engine.models.zpk import Roots, pair_roots, rate_zpk
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from zedloop.engine.fitting.fidelity import TimeInvariant, nyquist
 from zedloop.engine.fitting.lasting import UNDAMPED
-from zedloop.engine.linalg.modes import split_integrators
 from zedloop.engine.models.irrational import hertz
+from zedloop.engine.models.modes import split_integrators
 from zedloop.engine.models.state_space import Array, ComplexArray, StateSpace, balanced, entry
 from zedloop.engine.models.zpk import rate_zpk
 

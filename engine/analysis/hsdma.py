@@ -12,8 +12,8 @@ from zedloop.engine.fitting.fidelity import gains
 from zedloop.engine.fitting.least_squares import Target, least_squares
 from zedloop.engine.fitting.loewner import Pencil, thinned
 from zedloop.engine.fitting.nehari import nehari
-from zedloop.engine.linalg.modes import is_stable, split, split_integrators
 from zedloop.engine.models.frequency import Response, continuous_poles, frequency_grid
+from zedloop.engine.models.modes import is_stable, split, split_integrators
 from zedloop.engine.models.state_space import (
     Array,
     ComplexArray,

@@ -9,8 +9,8 @@ import numpy as np
 from zedloop.engine.analysis.crossings import gain_crossovers, loci, zero_crossings
 from zedloop.engine.analysis.delay_search import Opening, first_boundary, own_gain, rippled_grid
 from zedloop.engine.analysis.sampled_loop import SampledLoop, feedback, loop_grid
-from zedloop.engine.linalg.modes import count_unstable
 from zedloop.engine.models.frequency import Response
+from zedloop.engine.models.modes import count_unstable
 from zedloop.engine.models.state_space import Array, ComplexArray, StateSpace, series
 
 # A loop gain below this is a zero on the unit circle, and above its inverse a pole there.

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from zedloop.engine.analysis.sampled_loop import SampledLoop, check_loop, feedback, is_loop_stable
-from zedloop.engine.linalg.modes import growth, is_stable
 from zedloop.engine.loop import LinearLoop
 from zedloop.engine.models.bilinear import bilinear
+from zedloop.engine.models.modes import growth, is_stable
 from zedloop.engine.models.pade import rational
 from zedloop.engine.models.state_space import (
     AnyArray,

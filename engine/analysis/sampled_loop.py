@@ -7,7 +7,6 @@ import numpy as np
 
 from zedloop.engine.analysis.crossings import Crossovers, gain_crossovers, loci
 from zedloop.engine.errors import DesignError
-from zedloop.engine.linalg.modes import count_unstable
 from zedloop.engine.models.frequency import (
     BATCH,
     Resolvent,
@@ -16,6 +15,7 @@ from zedloop.engine.models.frequency import (
     frequency_grid,
 )
 from zedloop.engine.models.hold import delayed_inputs, flow, loop_delay
+from zedloop.engine.models.modes import count_unstable
 from zedloop.engine.models.state_space import Array, ComplexArray, StateSpace, series
 
 # Crossovers lie near the poles of the open or the closed loop; grids reach this far past them.

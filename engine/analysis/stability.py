@@ -18,9 +18,9 @@ from zedloop.engine.analysis.margins import (
 from zedloop.engine.analysis.response import growth_rates, settles
 from zedloop.engine.analysis.sampled_loop import SampledLoop, check_loop
 from zedloop.engine.errors import DesignError
-from zedloop.engine.linalg.modes import growth, is_stable
 from zedloop.engine.loop import LinearLoop, Loop
 from zedloop.engine.models.irrational import hertz
+from zedloop.engine.models.modes import growth, is_stable
 from zedloop.engine.models.scheduled.box import Point, describe, worst_over_box
 from zedloop.engine.models.state_space import Array, series, static
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
-from zedloop.engine.linalg.modes import split
+from zedloop.engine.models.modes import split
 from zedloop.engine.models.state_space import AnyArray, Array, ComplexArray, StateSpace, balancing
 
 # Modes whose decay rates are within this ratio wind up together. This and the next are not round

@@ -9,7 +9,7 @@ import numpy as np
 
 from zedloop.engine.antiwindup.gain import NO_DECAY, Windup, antiwindup
 from zedloop.engine.antiwindup.rest import settled_output
-from zedloop.engine.linalg.modes import split
+from zedloop.engine.models.modes import split
 from zedloop.engine.models.scheduled.box import Point, ends, grid, named
 from zedloop.engine.models.scheduled.lfr import LFR
 from zedloop.engine.models.state_space import AnyArray, Array, ComplexArray, StateSpace

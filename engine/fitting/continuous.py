@@ -18,9 +18,9 @@ from zedloop.engine.fitting.lasting import (
 )
 from zedloop.engine.fitting.least_squares import Target, least_squares, padded, spacing
 from zedloop.engine.fitting.loewner import Pencil, thinned
-from zedloop.engine.linalg.modes import split
 from zedloop.engine.models.frequency import Response
 from zedloop.engine.models.irrational import FrequencyModel
+from zedloop.engine.models.modes import split
 from zedloop.engine.models.roots import unstable
 from zedloop.engine.models.state_space import (
     AnyArray,

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from zedloop.engine.linalg.modes import NULL, minimal, split, split_integrators
 from zedloop.engine.models.irrational import SLOWEST, FrequencyModel
+from zedloop.engine.models.modes import NULL, minimal, split, split_integrators
 from zedloop.engine.models.state_space import Array, StateSpace, balanced, parallel, static
 
 # A pole with less damping than this is undamped; rounding moves a repeated one about as far.

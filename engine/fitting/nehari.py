@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg
 
-from zedloop.engine.linalg.modes import split
+from zedloop.engine.models.modes import split
 from zedloop.engine.models.state_space import Array, StateSpace, balanced, parallel, static
 
 # Hankel singular values this close are one repeated value, and this small are rounding.

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 from scipy import linalg
 
 from zedloop.engine.errors import DesignError
-from zedloop.engine.linalg.modes import minimal
 from zedloop.engine.models.frequency import Response
+from zedloop.engine.models.modes import minimal
 from zedloop.engine.models.state_space import (
     Array,
     ComplexArray,

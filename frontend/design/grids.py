@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from zedloop.engine.errors import DesignError
-from zedloop.engine.linalg.modes import minimal
 from zedloop.engine.models import irrational, quasi
 from zedloop.engine.models.irrational import FrequencyModel
+from zedloop.engine.models.modes import minimal
 from zedloop.engine.models.state_space import Array, StateSpace, absorb_delay, entry
 from zedloop.engine.models.zpk import from_entries, rate_zpk
 from zedloop.formats import limits

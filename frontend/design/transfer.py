@@ -13,10 +13,10 @@ import numpy as np
 from zedloop.design import entries
 from zedloop.design.grids import SMALLER, check_grid, check_orders
 from zedloop.engine.errors import DesignError
-from zedloop.engine.linalg.modes import minimal
 from zedloop.engine.models import irrational, quasi
 from zedloop.engine.models.frequency import Response
 from zedloop.engine.models.irrational import FrequencyModel
+from zedloop.engine.models.modes import minimal
 from zedloop.engine.models.state_space import StateSpace, parallel
 from zedloop.engine.models.zpk import from_entries, from_polynomials, from_zpk, roots_in_z
 from zedloop.formats import limits

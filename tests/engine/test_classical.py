@@ -10,8 +10,8 @@ from support.oracles import respond, transfer
 
 from zedloop.engine.discretize.classical import gbt, matched, tustin, zoh
 from zedloop.engine.errors import DesignError
-from zedloop.engine.linalg.modes import modal_parts, split
 from zedloop.engine.models.frequency import Response
+from zedloop.engine.models.modes import modal_parts, split
 from zedloop.engine.models.state_space import absorb_delay, state_space, static
 from zedloop.engine.models.zpk import from_entries, from_zpk, rate_zpk
 from zedloop.engine.models.zpk import from_polynomials as tf

@@ -20,7 +20,7 @@ from zedloop.engine.discretize.closed_loop.response import ResponseCost
 from zedloop.engine.discretize.closed_loop.search import Search
 from zedloop.engine.discretize.closed_loop.starts import Surrogate, starts
 from zedloop.engine.errors import DesignError
-from zedloop.engine.linalg.modes import is_stable
+from zedloop.engine.models.modes import is_stable
 from zedloop.engine.models.state_space import ComplexArray, StateSpace, parallel
 
 OBJECTIVES = ("response", "stability", "operator")

@@ -7,9 +7,9 @@ from zedloop.engine.discretize.classical import tustin
 from zedloop.engine.discretize.closed_loop.analog import AnalogLoop
 from zedloop.engine.discretize.closed_loop.descent import descend
 from zedloop.engine.discretize.closed_loop.family import Family
-from zedloop.engine.linalg.modes import growth
 from zedloop.engine.models.frequency import Response
 from zedloop.engine.models.hold import split_delay
+from zedloop.engine.models.modes import growth
 from zedloop.engine.models.pade import pade
 from zedloop.engine.models.state_space import (
     AnyArray,

@@ -7,8 +7,8 @@ import numpy as np
 from zedloop.engine.analysis.sampled_loop import is_loop_stable
 from zedloop.engine.discretize.closed_loop.analog import AnalogLoop, decaying_poles
 from zedloop.engine.discretize.closed_loop.lifting import HARMONICS, OWN_BLOCKS, Operator
-from zedloop.engine.linalg.modes import is_stable, split_integrators
 from zedloop.engine.models.frequency import Response
+from zedloop.engine.models.modes import is_stable, split_integrators
 from zedloop.engine.models.state_space import Array, StateSpace
 
 # Points around a resonance, in half-widths: enough to find a peak, which is then refined.

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from zedloop.engine.linalg.modes import split, split_integrators
+from zedloop.engine.models.modes import split, split_integrators
 from zedloop.engine.models.state_space import Array, ComplexArray, StateSpace, parallel
 
 # A pole damped less than this, or growing as slowly, is an oscillator.

@@ -12,7 +12,7 @@ from zedloop.engine.discretize.closed_loop.lifting import Operator
 from zedloop.engine.discretize.closed_loop.minimax import Minimax
 from zedloop.engine.discretize.closed_loop.response import ResponseCost
 from zedloop.engine.discretize.closed_loop.starts import Member, Surrogate, softened
-from zedloop.engine.linalg.modes import split_integrators
+from zedloop.engine.models.modes import split_integrators
 from zedloop.engine.models.state_space import StateSpace
 
 # Starts that get a short run, the steps of that, and the steps of the winner's long run.

@@ -13,8 +13,8 @@ from zedloop.engine.fitting.least_squares import Target, least_squares, padded, 
 from zedloop.engine.fitting.loewner import Pencil, from_circle, thinned
 from zedloop.engine.fitting.minimax import minimax
 from zedloop.engine.fitting.nehari import balanced_realisation
-from zedloop.engine.linalg.modes import is_stable
 from zedloop.engine.models.frequency import Response
+from zedloop.engine.models.modes import is_stable
 from zedloop.engine.models.state_space import Array, StateSpace, static
 
 Projection = Callable[[StateSpace], StateSpace]

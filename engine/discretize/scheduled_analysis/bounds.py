@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from zedloop.engine.discretize.methods import SCHEDULED, chosen_degree, convergence_order
 from zedloop.engine.errors import DesignError
-from zedloop.engine.linalg.modes import growth
+from zedloop.engine.models.modes import growth
 from zedloop.engine.models.scheduled.box import Point, describe, least_on_grids
 from zedloop.engine.models.scheduled.lfr import LFR
 from zedloop.engine.models.state_space import AnyArray, Array
