@@ -8,7 +8,7 @@ import numpy as np
 from zedloop.codegen.ir.nodes import Comment, Expression, Statement, condition
 from zedloop.codegen.scheduled_code import Code
 from zedloop.engine.models.scheduled.box import ends
-from zedloop.engine.models.scheduled.elimination import Block, elimination_plan
+from zedloop.engine.models.scheduled.elimination import DiagonalBlock, elimination_plan
 from zedloop.engine.models.scheduled.lfr import LFR
 from zedloop.engine.models.state_space import Array, balancing
 
@@ -18,7 +18,7 @@ class Solve:
     body: list[Statement]
     w: list[Expression]
     z: list[Expression]
-    plan: list[Block]
+    plan: list[DiagonalBlock]
 
 
 def solve_delta(
@@ -56,7 +56,7 @@ def solve_delta(
     return Solve(code.take(), known[: model.size], known[model.size :], plan)
 
 
-def _comment(block: Block, looped: bool) -> Comment:
+def _comment(block: DiagonalBlock, looped: bool) -> Comment:
     listed = ", ".join(map(str, block.channels))
     if len(block.channels) == 1:
         return Comment(f"Channel {listed} of Delta{', which feeds itself' * bool(looped)}.")

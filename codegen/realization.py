@@ -7,7 +7,7 @@ import numpy as np
 
 from zedloop.engine.models.modes import modal_parts
 from zedloop.engine.models.state_space import AnyArray, Array, StateSpace, balanced, block_diagonal
-from zedloop.engine.models.zpk import Roots, pair_roots, rate_zpk
+from zedloop.engine.models.zpk import Roots, delta_zpk, pair_roots
 
 EPSILON = float(np.finfo(float).eps)
 # Distances of a pole from z = 1. Within the first it is an integrator, whose sum is always
@@ -155,7 +155,7 @@ def _block(
 
 
 def _sections(model: StateSpace) -> Iterator[Realization]:
-    zeros, poles, gain = rate_zpk(model)
+    zeros, poles, gain = delta_zpk(model)
     if gain and np.isfinite(gain):
         apart = pair_roots(zeros, poles)
         # Two real poles in one section take an instruction less, and round a little worse.

@@ -15,17 +15,11 @@ from zedloop.codegen.realization import INTEGRATOR, Realization
 from zedloop.codegen.rounding import Rounding, Yardstick
 from zedloop.codegen.scheduled_kernel import Equations
 from zedloop.codegen.wrapper import Ports
+from zedloop.engine.analysis.worst_case import least_on_grids, worst_over_box
 from zedloop.engine.models.frequency import Response
-from zedloop.engine.models.scheduled.box import (
-    Point,
-    ends,
-    grid,
-    least_on_grids,
-    named,
-    worst_over_box,
-)
+from zedloop.engine.models.scheduled.box import Point, ends, grid, named
 from zedloop.engine.models.scheduled.lfr import LFR
-from zedloop.engine.models.scheduled.structure import components
+from zedloop.engine.models.scheduled.sparsity import components
 from zedloop.engine.models.state_space import AnyArray, Array, StateSpace
 
 # Where the schedule turns the gain down to nothing, no error is small beside it. So an output is
@@ -77,7 +71,7 @@ def scheduled_rounding(
         return found[-1][0].error
 
     budget, (low, high) = 9 if len(model.ranges) < 4 else 16, ends(model.ranges)
-    suspects = [worst_over_box(error, model.ranges, True, budget, resolution=0.1)[1]]
+    suspects = [worst_over_box(lambda p: -error(p), model.ranges, budget, resolution=0.1)[1]]
     suspects += [point for point in _fragile_points(model) if point not in suspects]
     moves = np.random.default_rng(0).uniform(-NEARBY, NEARBY, (DRAWS, len(low))) * (high - low)
     for centre in map(model.values, suspects):

@@ -6,7 +6,7 @@ import numpy as np
 
 from zedloop.engine.models.scheduled.box import ends, grid
 from zedloop.engine.models.scheduled.lfr import LFR
-from zedloop.engine.models.scheduled.structure import dependence
+from zedloop.engine.models.scheduled.sparsity import dependence
 from zedloop.engine.models.state_space import Array
 
 # A difference this small beside its terms is zero but for rounding.

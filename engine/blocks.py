@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from zedloop.engine.errors import DesignError
-from zedloop.engine.models.irrational import FrequencyModel
+from zedloop.engine.models.frequency_model import FrequencyModel
 from zedloop.engine.models.scheduled.lfr import LFR, Model
 from zedloop.engine.models.state_space import Array, StateSpace
 

@@ -12,6 +12,11 @@ def duration_text(time: float) -> str:
     return f"{time:.4g} s"
 
 
+def hertz(omega: float) -> str:
+    """A frequency in rad/s, written in both units."""
+    return f"{omega / (2 * math.pi):.4g} Hz ({omega:.4g} rad/s)"
+
+
 def suggest(given: str, known: list[str], kind: str) -> str:
     """The remedy for an unknown name: the nearest of the `known` ones, and a list of them all."""
     close = difflib.get_close_matches(given[:100].lower(), known, 1)

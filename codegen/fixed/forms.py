@@ -21,7 +21,7 @@ from zedloop.codegen.realization import (
 from zedloop.engine.antiwindup.gain import Windup, antiwindup
 from zedloop.engine.models.modes import growth, minimal, modal_parts
 from zedloop.engine.models.state_space import AnyArray, Array, StateSpace, parallel
-from zedloop.engine.models.zpk import Roots, pair_roots, rate_zpk
+from zedloop.engine.models.zpk import Roots, delta_zpk, pair_roots
 
 # A stable controller that can ask for this many times the output's range is an integrator in all
 # but name, and gets anti-windup at the ends of the range.
@@ -181,7 +181,7 @@ def _chain(part: StateSpace) -> StateSpace:
 def _cascades(model: StateSpace, bits: int) -> Iterator[Realization]:
     if model.D.size != 1 or not 0 < model.states <= DEEPEST_CASCADE:
         return
-    zeros, poles, gain = rate_zpk(model)
+    zeros, poles, gain = delta_zpk(model)
     if gain and np.isfinite(gain):
         apart = pair_roots(zeros, poles)
         # Two real poles cost less as one section, though they round worse.

@@ -7,10 +7,10 @@ import numpy as np
 
 from zedloop.engine.fitting.fidelity import TimeInvariant, nyquist
 from zedloop.engine.fitting.lasting import UNDAMPED
-from zedloop.engine.models.irrational import hertz
 from zedloop.engine.models.modes import split_integrators
 from zedloop.engine.models.state_space import Array, ComplexArray, StateSpace, balanced, entry
-from zedloop.engine.models.zpk import rate_zpk
+from zedloop.engine.models.zpk import delta_zpk
+from zedloop.engine.text import hertz
 
 # Poles whose real parts agree this closely, beside their distance, can land on one z.
 SAME_DECAY = 1e-6
@@ -148,7 +148,7 @@ def _zeros(model: StateSpace) -> ComplexArray:
         weights = np.abs(model.D) + np.abs(model.C) @ np.abs(model.B)
         pairs = [(i, int(np.argmax(row))) for i, row in enumerate(weights)]
     paths = [entry(bare, i, j) for i, j in pairs]
-    zeros, poles = np.concatenate([rate_zpk(path)[0] for path in paths]), model.poles()
+    zeros, poles = np.concatenate([delta_zpk(path)[0] for path in paths]), model.poles()
     # A mode that one path does not pass through shows there as a zero on top of its pole.
     hidden = np.abs(zeros[:, None] - poles) <= SAME_DECAY * np.abs(poles)
     return np.asarray(zeros[~hidden.any(axis=1)])

@@ -14,7 +14,7 @@ from typing import Literal
 
 import numpy as np
 
-from zedloop.engine.analysis.sampled_loop import SampledLoop, feedback, loop_grid
+from zedloop.engine.analysis.loop_gain import SampledLoopGain, feedback, loop_grid
 from zedloop.engine.models.frequency import Response
 from zedloop.engine.models.scheduled.box import Point, Ranges, ends, grid, named
 from zedloop.engine.models.scheduled.lfr import LFR, unpacked
@@ -176,7 +176,7 @@ class _Cut:
         self.channels += others
         self.plant, self.sensor, self.delay = Response(plant), Response(sensor), loop.delay + delay
         sensed = replace(series(_without(plant, others), sensor), delay=self.delay)
-        sampled = SampledLoop(sensed, _without(controller, self.own))
+        sampled = SampledLoopGain(sensed, _without(controller, self.own))
         self.sampled, self.whole = Response(sampled.sampled_plant(sampled.fractions)), sampled.whole
         opened = sampled.opened(sampled.fractions)
         self.models += [opened, feedback(replace(opened, C=-opened.C, D=-opened.D))]

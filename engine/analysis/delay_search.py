@@ -12,8 +12,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from zedloop.engine.analysis.crossings import Crossovers, gain_crossovers, loci
-from zedloop.engine.analysis.sampled_loop import SampledLoop, added_poles
+from zedloop.engine.analysis.crossovers import Crossovers, gain_crossovers, loci
+from zedloop.engine.analysis.loop_gain import SampledLoopGain, added_poles
 from zedloop.engine.models.state_space import Array, ComplexArray
 
 # Turns of phase followed at each crossover. The first nearly always holds the boundary.
@@ -29,7 +29,7 @@ RIPPLE_POINTS = 200_000
 class Opening:
     """The loop cut where delay is added: at all plant inputs, or at one with the others closed."""
 
-    loop: SampledLoop
+    loop: SampledLoopGain
     channel: int | None = None
 
     def fractions(self, fraction: float) -> Array:
@@ -71,7 +71,7 @@ def own_gain(gain: ComplexArray, channel: int, lag: Array) -> ComplexArray:
     return np.asarray(seen[:, [channel]], dtype=np.complex128)
 
 
-def rippled_grid(loop: SampledLoop) -> Array:
+def rippled_grid(loop: SampledLoopGain) -> Array:
     """The loop's grid, with eight more points in each turn of its delay's phase."""
     if not loop.whole:
         return loop.grid
@@ -112,7 +112,7 @@ def first_boundary(opening: Opening) -> float:
     return _confirm(opening, max(boundary - spacing, nominal), boundary) - nominal
 
 
-def _fractions(loop: SampledLoop) -> Array:
+def _fractions(loop: SampledLoopGain) -> Array:
     """Fractions close enough that no plant mode turns or decays much between two of them."""
     poles = loop.plant.poles() * loop.h
     count = int(np.clip(4 + 8 * np.abs(poles.imag).max(initial=0.0), *FRACTIONS))

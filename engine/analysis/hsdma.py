@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from zedloop.engine.analysis.crossings import gain_crossovers
+from zedloop.engine.analysis.crossovers import gain_crossovers
 from zedloop.engine.errors import DesignError
 from zedloop.engine.fitting.continuous import Fit
 from zedloop.engine.fitting.fidelity import gains

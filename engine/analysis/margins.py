@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from zedloop.engine.analysis.crossings import gain_crossovers, loci, zero_crossings
+from zedloop.engine.analysis.crossovers import gain_crossovers, loci, zero_crossings
 from zedloop.engine.analysis.delay_search import Opening, first_boundary, own_gain, rippled_grid
-from zedloop.engine.analysis.sampled_loop import SampledLoop, feedback, loop_grid
+from zedloop.engine.analysis.loop_gain import SampledLoopGain, feedback, loop_grid
 from zedloop.engine.models.frequency import Response
 from zedloop.engine.models.modes import count_unstable
 from zedloop.engine.models.state_space import Array, ComplexArray, StateSpace, series
@@ -61,7 +61,7 @@ def continuous_delay_margin(plant: StateSpace, controller: StateSpace) -> DelayM
 
 def exact_delay_margin(plant: StateSpace, controller: StateSpace) -> DelayMargin:
     """The margin of the true sampled loop: hold, delayed plant, sampler, discrete controller."""
-    loop = SampledLoop(plant, controller)
+    loop = SampledLoopGain(plant, controller)
     if loop.unstable(loop.fractions):
         return DelayMargin(False, 0.0, (0.0,) * plant.inputs)
     common = float(first_boundary(Opening(loop)))
@@ -73,7 +73,7 @@ def exact_delay_margin(plant: StateSpace, controller: StateSpace) -> DelayMargin
 
 def gain_and_phase_margins(plant: StateSpace, controller: StateSpace) -> Margins:
     """The classical margins of a sampled loop that is stable."""
-    loop = SampledLoop(plant, controller)
+    loop = SampledLoopGain(plant, controller)
     delay, grid = loop.whole * loop.h, rippled_grid(loop)
 
     def gain(omega: Array) -> ComplexArray:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from zedloop.engine.analysis.sampled_loop import SampledLoop, check_loop, feedback, is_loop_stable
+from zedloop.engine.analysis.loop_gain import SampledLoopGain, check_loop, feedback, is_loop_stable
 from zedloop.engine.loop import LinearLoop
 from zedloop.engine.models.bilinear import bilinear
 from zedloop.engine.models.modes import growth, is_stable
@@ -36,7 +36,7 @@ def closed_system(loop: LinearLoop) -> tuple[StateSpace, float]:
     """A discrete model with the closed loop's poles, or the filter's; and its delay in seconds."""
     if loop.plant is None:
         return loop.controller, loop.controller.delay
-    h, sampled = loop.sample_time, SampledLoop(*loop.opened(every_state=True))
+    h, sampled = loop.sample_time, SampledLoopGain(*loop.opened(every_state=True))
     opened, whole = sampled.opened(sampled.fractions), sampled.whole
     if not whole:
         return feedback(opened), 0.0

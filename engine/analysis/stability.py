@@ -8,6 +8,7 @@ from functools import cache, partial
 import numpy as np
 
 from zedloop.engine.analysis.boundaries import Figure, ScheduledLoop
+from zedloop.engine.analysis.loop_gain import SampledLoopGain, check_loop
 from zedloop.engine.analysis.margins import (
     DelayMargin,
     Margins,
@@ -16,13 +17,13 @@ from zedloop.engine.analysis.margins import (
     gain_and_phase_margins,
 )
 from zedloop.engine.analysis.response import growth_rates, settles
-from zedloop.engine.analysis.sampled_loop import SampledLoop, check_loop
+from zedloop.engine.analysis.worst_case import worst_over_box
 from zedloop.engine.errors import DesignError
 from zedloop.engine.loop import LinearLoop, Loop
-from zedloop.engine.models.irrational import hertz
 from zedloop.engine.models.modes import growth, is_stable
-from zedloop.engine.models.scheduled.box import Point, describe, worst_over_box
+from zedloop.engine.models.scheduled.box import Point, describe
 from zedloop.engine.models.state_space import Array, series, static
+from zedloop.engine.text import hertz
 
 # A filter is unstable if it grows by more than this in a sample. Rounding moves a pole on the unit
 # circle, even a repeated one, by less.
@@ -158,7 +159,7 @@ def least_analog_margin(loop: Loop, suspect: Point) -> float | None:
 
 def crossovers(loop: LinearLoop) -> Array:
     """The gain crossover frequencies of the sampled loop, in rad/s."""
-    sampled = SampledLoop(*loop.opened())
+    sampled = SampledLoopGain(*loop.opened())
     return sampled.crossovers(sampled.fractions).omega
 
 

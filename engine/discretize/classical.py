@@ -17,7 +17,7 @@ from zedloop.engine.models.state_space import (
     entry,
     series,
 )
-from zedloop.engine.models.zpk import from_entries, from_polynomials, from_rate_zpk, rate_zpk
+from zedloop.engine.models.zpk import delta_zpk, from_delta_zpk, from_entries, from_polynomials
 
 # A third-order Thiran filter holds its delay to a quarter of the sample rate; more costs states.
 THIRAN_ORDER = 3
@@ -89,9 +89,9 @@ def matched(model: StateSpace, h: float) -> StateSpace:
 
 
 def _matched_entry(model: StateSpace, h: float) -> StateSpace:
-    zeros, poles, gain = rate_zpk(model)
+    zeros, poles, gain = delta_zpk(model)
     if gain == 0:
-        return from_rate_zpk(zeros[:0], poles[:0], 0.0, h)
+        return from_delta_zpk(zeros[:0], poles[:0], 0.0, h)
     if np.max(np.append(zeros, poles).real, initial=0.0) * h > np.log(np.finfo(float).max) / 2:
         raise DesignError("a pole or zero overflows under e^(s h)", "Choose another method.")
 
@@ -105,7 +105,7 @@ def _matched_entry(model: StateSpace, h: float) -> StateSpace:
     extra = max(len(poles) - len(zeros) - 1, 0)
     gain *= np.exp(log_factor(poles) - log_factor(zeros)).real / 2**extra
     moved = np.append(np.expm1(zeros * h), [-2.0] * extra)
-    return from_rate_zpk(moved, np.expm1(poles * h), gain, h)
+    return from_delta_zpk(moved, np.expm1(poles * h), gain, h)
 
 
 def gbt(model: StateSpace, h: float, alpha: float = 0.5) -> StateSpace:

@@ -11,7 +11,7 @@ from zedloop.engine.discretize import classical, fitted, scheduled
 from zedloop.engine.discretize.fitted import Surroundings
 from zedloop.engine.errors import DesignError, about
 from zedloop.engine.loop import Loop
-from zedloop.engine.models.irrational import FrequencyModel
+from zedloop.engine.models.frequency_model import FrequencyModel
 from zedloop.engine.models.scheduled.lfr import LFR, is_count, require_well_posed
 from zedloop.engine.models.state_space import StateSpace, absorb_delay
 from zedloop.engine.models.zpk import from_entries

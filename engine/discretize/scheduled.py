@@ -14,7 +14,7 @@ from scipy import linalg
 from zedloop.engine.errors import DesignError
 from zedloop.engine.models.hold import flow
 from zedloop.engine.models.scheduled.lfr import LFR
-from zedloop.engine.models.scheduled.structure import dependence
+from zedloop.engine.models.scheduled.sparsity import dependence
 from zedloop.engine.models.state_space import Array, balancing
 
 # Parting the Pade stages saves operations, but multiplies rounding by about this condition number.

@@ -19,9 +19,8 @@ from zedloop.engine.fitting.lasting import (
 from zedloop.engine.fitting.least_squares import Target, least_squares, padded, spacing
 from zedloop.engine.fitting.loewner import Pencil, thinned
 from zedloop.engine.models.frequency import Response
-from zedloop.engine.models.irrational import FrequencyModel
+from zedloop.engine.models.frequency_model import FrequencyModel
 from zedloop.engine.models.modes import split
-from zedloop.engine.models.roots import unstable
 from zedloop.engine.models.state_space import (
     AnyArray,
     Array,
@@ -31,6 +30,7 @@ from zedloop.engine.models.state_space import (
     parallel,
     static,
 )
+from zedloop.engine.models.unstable_roots import unstable
 
 ORDERS = (*range(9), 10, 12, 15, 18, 22, 27, 33, 40, 50, 60)
 # The search goes at least this far before it gives up on more states.

@@ -16,7 +16,7 @@ import numpy as np
 from zedloop.engine.errors import DesignError
 from zedloop.engine.fitting.lasting import UNDAMPED, chain_length, series_at_zero
 from zedloop.engine.models.frequency import Response, continuous_poles, frequency_grid
-from zedloop.engine.models.irrational import FrequencyModel
+from zedloop.engine.models.frequency_model import FrequencyModel
 from zedloop.engine.models.modes import split_integrators
 from zedloop.engine.models.state_space import AnyArray, Array, ComplexArray, StateSpace
 

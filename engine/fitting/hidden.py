@@ -10,9 +10,9 @@ from zedloop.engine.fitting.fidelity import Band, levelling
 from zedloop.engine.fitting.lasting import UNDAMPED
 from zedloop.engine.fitting.least_squares import spacing
 from zedloop.engine.fitting.loewner import Pencil, thinned
-from zedloop.engine.models.irrational import FrequencyModel, Function
-from zedloop.engine.models.roots import unstable
+from zedloop.engine.models.frequency_model import FrequencyModel, Function
 from zedloop.engine.models.state_space import ComplexArray
+from zedloop.engine.models.unstable_roots import unstable
 
 # A function this many times larger than a step away is at a pole.
 INFINITE = 1e4

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from zedloop.engine.models.irrational import SLOWEST, FrequencyModel
+from zedloop.engine.models.frequency_model import SLOWEST, FrequencyModel
 from zedloop.engine.models.modes import NULL, minimal, split, split_integrators
 from zedloop.engine.models.state_space import Array, StateSpace, balanced, parallel, static
 

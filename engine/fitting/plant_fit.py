@@ -7,7 +7,7 @@ import numpy as np
 
 from zedloop.engine.fitting.fidelity import gains, hold
 from zedloop.engine.models.frequency import Response, frequency_grid
-from zedloop.engine.models.irrational import FrequencyModel
+from zedloop.engine.models.frequency_model import FrequencyModel
 from zedloop.engine.models.pade import rational
 from zedloop.engine.models.state_space import Array, ComplexArray, StateSpace
 from zedloop.engine.models.zpk import from_entries

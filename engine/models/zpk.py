@@ -46,10 +46,10 @@ def from_zpk(
     common = min(np.sum(z == 0), np.sum(p == 0))
     z, p = (np.delete(roots, np.flatnonzero(roots == 0)[:common]) for roots in (z, p))
     shift = 0.0 if sample_time is None else 1.0
-    return from_rate_zpk(z - shift, p - shift, gain, sample_time)
+    return from_delta_zpk(z - shift, p - shift, gain, sample_time)
 
 
-def from_rate_zpk(
+def from_delta_zpk(
     zeros: ComplexArray, poles: ComplexArray, gain: float, sample_time: float | None
 ) -> StateSpace:
     """As `from_zpk`, with the roots of a sampled model given as z - 1."""
@@ -112,7 +112,7 @@ def _improper(zeros: int, poles: int, sample_time: float | None) -> DesignError:
     )
 
 
-def rate_zpk(model: StateSpace) -> tuple[ComplexArray, ComplexArray, float]:
+def delta_zpk(model: StateSpace) -> tuple[ComplexArray, ComplexArray, float]:
     """The zeros, poles and gain of a single-channel model, in s or, when sampled, in z - 1."""
     model = balanced(model)
     A, b, c, d = model.delta_A, model.B[:, 0], model.C[0], float(model.D[0, 0])

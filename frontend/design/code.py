@@ -12,7 +12,7 @@ from zedloop.design.schema import CodeSpec, ControllerSpec, DesignSpec
 from zedloop.engine.blocks import AnyModel
 from zedloop.engine.errors import DesignError, about
 from zedloop.engine.loop import Loop
-from zedloop.engine.models.irrational import FrequencyModel
+from zedloop.engine.models.frequency_model import FrequencyModel
 from zedloop.engine.models.state_space import Array
 from zedloop.engine.text import duration_text
 from zedloop.formats.folder import Folder

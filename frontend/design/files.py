@@ -13,7 +13,7 @@ from zedloop.design.grids import with_delays
 from zedloop.design.schema import LfrSpec, MatrixFileSpec, ModelSpec, TableFileSpec
 from zedloop.engine.blocks import AnyModel
 from zedloop.engine.errors import DesignError
-from zedloop.engine.models.irrational import FrequencyModel
+from zedloop.engine.models.frequency_model import FrequencyModel
 from zedloop.engine.models.scheduled.lfr import LFR
 from zedloop.engine.models.state_space import Array, StateSpace
 from zedloop.formats.folder import Folder, inside

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from zedloop.engine.errors import DesignError
-from zedloop.engine.models import irrational, quasi
-from zedloop.engine.models.irrational import FrequencyModel
+from zedloop.engine.models import frequency_model
+from zedloop.engine.models.frequency_model import FrequencyModel
 from zedloop.engine.models.modes import minimal
+from zedloop.engine.models.quasi_polynomials import Fraction, S, exp
 from zedloop.engine.models.state_space import Array, StateSpace, absorb_delay, entry
-from zedloop.engine.models.zpk import from_entries, rate_zpk
+from zedloop.engine.models.zpk import delta_zpk, from_entries
 from zedloop.formats import limits
 from zedloop.formats.limits import at_most, check_states
 
@@ -73,12 +74,9 @@ def with_delays(model: StateSpace, delays: Array) -> StateSpace | FrequencyModel
     at_most(model.states * delays.size, 4 * limits.MOST_ENTRY_STATES, "states to sort", "Use tf.")
     grid = [[minimal(each) for each in row] for row in grid]
     if (period := model.sample_time) is None:
-        return irrational.from_fractions(
+        return frequency_model.from_fractions(
             [
-                [
-                    _fraction(g) * quasi.exp(-float(delay) * quasi.S)
-                    for g, delay in zip(*pair, strict=True)
-                ]
+                [_fraction(g) * exp(-float(delay) * S) for g, delay in zip(*pair, strict=True)]
                 for pair in zip(grid, delays, strict=True)
             ]
         )
@@ -95,16 +93,15 @@ def with_delays(model: StateSpace, delays: Array) -> StateSpace | FrequencyModel
     return replace(from_entries(late), delay=float(delays.min()))
 
 
-def _fraction(model: StateSpace) -> quasi.Fraction:
-    def product(roots: np.ndarray) -> quasi.Fraction:
-        s = quasi.S
+def _fraction(model: StateSpace) -> Fraction:
+    def product(roots: np.ndarray) -> Fraction:
         real = np.abs(roots.imag) <= 1e-12 * np.abs(roots)
-        factors = [s - float(r.real) for r in roots[real]] + [
-            s * s - 2 * float(r.real) * s + float(abs(r)) ** 2 for r in roots[~real] if r.imag > 0
+        factors = [S - float(r.real) for r in roots[real]] + [
+            S * S - 2 * float(r.real) * S + float(abs(r)) ** 2 for r in roots[~real] if r.imag > 0
         ]
-        return reduce(mul, factors, quasi.Fraction(1.0))
+        return reduce(mul, factors, Fraction(1.0))
 
-    zeros, poles, gain = rate_zpk(model)
+    zeros, poles, gain = delta_zpk(model)
     # Rounding leaves an integrator's pole a hair to either side of 0.
     poles = np.where(np.abs(poles) <= 1e-12 * np.abs(poles).max(initial=0.0), 0, poles)
     return product(zeros) / product(poles) * gain

@@ -18,8 +18,8 @@ from zedloop.engine.discretize.methods import default_method
 from zedloop.engine.errors import DesignError, about
 from zedloop.engine.fitting.plant_fit import fit_plant
 from zedloop.engine.loop import Actuators, Loop, Sensors, Timing
+from zedloop.engine.models.frequency_model import FrequencyModel
 from zedloop.engine.models.hold import split_delay
-from zedloop.engine.models.irrational import FrequencyModel
 from zedloop.engine.models.modes import is_stable
 from zedloop.engine.models.scheduled.lfr import LFR, Model
 from zedloop.engine.models.state_space import Array, StateSpace, diagonal

@@ -13,9 +13,9 @@ from zedloop.design.pid import read_pid
 from zedloop.design.schema import MatrixFileSpec, ModelSpec
 from zedloop.engine.blocks import AnyModel
 from zedloop.engine.errors import DesignError, about
-from zedloop.engine.models import irrational
+from zedloop.engine.models import frequency_model
 from zedloop.engine.models.descriptor import from_descriptor
-from zedloop.engine.models.irrational import FrequencyModel
+from zedloop.engine.models.frequency_model import FrequencyModel
 from zedloop.engine.models.scheduled import realize
 from zedloop.engine.models.scheduled.expression import symbol
 from zedloop.engine.models.scheduled.lfr import LFR, checked_lfr
@@ -53,7 +53,7 @@ def delayed_entries(spec: ModelSpec, context: Context) -> list[list[StateSpace]]
     if spec.tf is None:
         return None
     rows = transfer.fractions(transfer.expressions(spec.tf), context.constants, "s")
-    models = [[irrational.rational_form([[each]]) for each in row] for row in rows]
+    models = [[frequency_model.rational_form([[each]]) for each in row] for row in rows]
     if any(each is None for row in models for each in row):
         return None
     return [[each for each in row if each is not None] for row in models]
@@ -208,7 +208,7 @@ class _Reader:
                 raise DesignError("a discrete model has state delays", "Write them as states.")
             at_most(len(spec.delays), MOST_DELAYS, "delays", "Use fewer.")
             delayed = [(each.delay, self._constant(each.A)) for each in spec.delays]
-            return irrational.from_delay_equations(A, delayed, B, C, D)
+            return frequency_model.from_delay_equations(A, delayed, B, C, D)
 
     def _constant(self, value: Any) -> Any:
         return entries.matrix(_given(value, self.context), self.context.constants)

@@ -6,7 +6,7 @@ import numpy as np
 
 from zedloop.design.schema import TableFileSpec
 from zedloop.engine.errors import DesignError
-from zedloop.engine.models.irrational import FrequencyModel, from_data
+from zedloop.engine.models.frequency_model import FrequencyModel, from_data
 from zedloop.engine.models.state_space import AnyArray, Array
 from zedloop.formats.folder import Folder, inside
 from zedloop.formats.headings import UNITS, Heading, given_units, response_heading, time_heading

@@ -13,10 +13,11 @@ import numpy as np
 from zedloop.design import entries
 from zedloop.design.grids import SMALLER, check_grid, check_orders
 from zedloop.engine.errors import DesignError
-from zedloop.engine.models import irrational, quasi
+from zedloop.engine.models import frequency_model
 from zedloop.engine.models.frequency import Response
-from zedloop.engine.models.irrational import FrequencyModel
+from zedloop.engine.models.frequency_model import FrequencyModel
 from zedloop.engine.models.modes import minimal
+from zedloop.engine.models.quasi_polynomials import Fraction, S, as_fraction, exp
 from zedloop.engine.models.state_space import StateSpace, parallel
 from zedloop.engine.models.zpk import from_entries, from_polynomials, from_zpk, roots_in_z
 from zedloop.formats import limits
@@ -27,7 +28,7 @@ from zedloop.formats.pasted import is_pasted, pasted_rows
 # A state space that misses its expression by more than the first is built another way. The second
 # is what float32 code may miss it by, and is refused.
 FAITHFUL, TOLERABLE = 1e-10, 1e-5
-_S = quasi.S.numerator[0].terms
+_S = S.numerator[0].terms
 
 
 def expressions(value: object) -> list[list[Expression]]:
@@ -50,9 +51,9 @@ class _Budget:
         self.products = 0
 
     def __call__(self, operation: str, left: Any, right: Any) -> None:
-        if not (isinstance(left, quasi.Fraction) or isinstance(right, quasi.Fraction)):
+        if not (isinstance(left, Fraction) or isinstance(right, Fraction)):
             return
-        a, b = quasi.as_fraction(left), quasi.as_fraction(right)
+        a, b = as_fraction(left), as_fraction(right)
         check_states(max(_order(a), _order(b)))
         if operation == "^":
             check_states(int(_order(a) * min(abs(b.gain), limits.HIGHEST_POWER)))
@@ -69,17 +70,17 @@ class _Budget:
         at_most(self.products, limits.MOST_EXPANSION, "or more products in its sums", SMALLER)
 
 
-def _order(fraction: quasi.Fraction) -> int:
+def _order(fraction: Fraction) -> int:
     sides = (fraction.numerator, fraction.denominator)
     return max(sum(max(factor.degree, 1) for factor in side) for side in sides)
 
 
 def fractions(
     rows: list[list[Expression]], constants: Mapping[str, float], variable: str
-) -> list[list[quasi.Fraction]]:
-    names, budget = {**constants, variable: quasi.S}, _Budget()
-    exp = quasi.exp if variable == "s" else None
-    found = [[quasi.as_fraction(e.evaluate(names, exp, budget)) for e in row] for row in rows]
+) -> list[list[Fraction]]:
+    names, budget = {**constants, variable: S}, _Budget()
+    delay = exp if variable == "s" else None
+    found = [[as_fraction(e.evaluate(names, delay, budget)) for e in row] for row in rows]
     check_orders([_order(each) for row in found for each in row])
     return found
 
@@ -92,7 +93,7 @@ def from_expressions(
     delays = [each.delay for each in flat] or [0.0]
     inner = any(f.longest_delay for each in flat for f in each.numerator + each.denominator)
     if inner or not math.isclose(min(delays), max(delays), rel_tol=1e-11):
-        return irrational.from_fractions(found)
+        return frequency_model.from_fractions(found)
     models = [
         [replace(_entry(*each, constants, period), delay=0.0) for each in zip(*row, strict=True)]
         for row in zip(rows, found, strict=True)
@@ -100,15 +101,15 @@ def from_expressions(
     return replace(from_entries(models), delay=min(delays))
 
 
-def _realised(fraction: quasi.Fraction, period: float | None) -> StateSpace:
-    model = _in_z(fraction, period) if period else irrational.rational_form([[fraction]])
+def _realised(fraction: Fraction, period: float | None) -> StateSpace:
+    model = _in_z(fraction, period) if period else frequency_model.rational_form([[fraction]])
     assert model is not None
     return model
 
 
 def _entry(
     expression: Expression,
-    fraction: quasi.Fraction,
+    fraction: Fraction,
     constants: Mapping[str, float],
     period: float | None,
 ) -> StateSpace:
@@ -146,7 +147,7 @@ def _error(model: StateSpace, expression: Expression, constants: Mapping[str, fl
     return float(np.abs(bare * np.exp(-model.delay * s) - wanted).max() / np.abs(wanted).max())
 
 
-def _in_z(fraction: quasi.Fraction, period: float) -> StateSpace:
+def _in_z(fraction: Fraction, period: float) -> StateSpace:
     above, below = (
         [np.array(factor.terms[0][1][::-1]) for factor in side]
         for side in (fraction.numerator, fraction.denominator)

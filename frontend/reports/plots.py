@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from zedloop.cosim.metrics import Traces
+from zedloop.engine.analysis.loop_gain import SampledLoopGain
 from zedloop.engine.analysis.response import closed_system
-from zedloop.engine.analysis.sampled_loop import SampledLoop
 from zedloop.engine.loop import LinearLoop, Loop
 from zedloop.engine.models.frequency import Response, continuous_poles
 from zedloop.engine.models.state_space import Array, ComplexArray, StateSpace
@@ -91,7 +91,7 @@ def bode_charts(loop: LinearLoop, analog: StateSpace | None) -> Iterator[Chart]:
         responses["analog", "analog"] = Response(analog)(omega)
     yield from _bode("Controller", omega, responses)
     if loop.plant is not None:
-        sampled = SampledLoop(*loop.opened())
+        sampled = SampledLoopGain(*loop.opened())
         lag = np.exp(-1j * omega * sampled.whole * sampled.h)[:, None, None]
         responses = {("sampled", "code"): sampled.gain(omega, sampled.fractions) * lag}
         if analog is not None:

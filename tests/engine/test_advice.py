@@ -6,7 +6,7 @@ from support.models import PAPER_CONTROLLER, PAPER_PLANT, random_stable
 
 from zedloop.engine.analysis.advice import advise
 from zedloop.engine.discretize.classical import forward_euler, zoh
-from zedloop.engine.models.irrational import from_function
+from zedloop.engine.models.frequency_model import from_function
 from zedloop.engine.models.state_space import parallel, state_space, static
 from zedloop.engine.models.zpk import from_polynomials
 

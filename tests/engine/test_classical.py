@@ -13,7 +13,7 @@ from zedloop.engine.errors import DesignError
 from zedloop.engine.models.frequency import Response
 from zedloop.engine.models.modes import modal_parts, split
 from zedloop.engine.models.state_space import absorb_delay, state_space, static
-from zedloop.engine.models.zpk import from_entries, from_zpk, rate_zpk
+from zedloop.engine.models.zpk import delta_zpk, from_entries, from_zpk
 from zedloop.engine.models.zpk import from_polynomials as tf
 
 Z = 0.3 + 1.1j
@@ -146,7 +146,7 @@ def test_roots_and_modes_give_the_model_back(seed):
     model = from_zpk(zeros, poles, 3.0)
     expected = control.zpk(zeros, poles, 3.0)(Z)
     assert transfer(model, Z)[0, 0] == pytest.approx(expected)
-    assert transfer(from_zpk(*rate_zpk(model)), Z)[0, 0] == pytest.approx(expected)
+    assert transfer(from_zpk(*delta_zpk(model)), Z)[0, 0] == pytest.approx(expected)
     halves = split(model, lambda each: each.real > -0.01)[:2]
     for parts in (halves, modal_parts(model, 1e3)):
         assert sum(transfer(part, Z)[0, 0] for part in parts) == pytest.approx(expected)

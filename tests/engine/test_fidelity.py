@@ -7,7 +7,7 @@ from support.models import CLASSICAL, random_stable
 from zedloop.engine.discretize.classical import tustin, zoh
 from zedloop.engine.fitting.fidelity import discretization_error, error_floor
 from zedloop.engine.models.frequency import Response
-from zedloop.engine.models.irrational import from_function
+from zedloop.engine.models.frequency_model import from_function
 from zedloop.engine.models.state_space import static
 from zedloop.engine.models.zpk import from_polynomials
 

@@ -6,7 +6,7 @@ from scipy.special import lambertw
 
 from zedloop.engine.errors import DesignError
 from zedloop.engine.models.frequency import Response
-from zedloop.engine.models.irrational import (
+from zedloop.engine.models.frequency_model import (
     S,
     exp,
     from_data,
@@ -15,7 +15,7 @@ from zedloop.engine.models.irrational import (
     from_function,
     rational_form,
 )
-from zedloop.engine.models.roots import delay_equation_roots, quasi_polynomial_roots
+from zedloop.engine.models.unstable_roots import delay_equation_roots, quasi_polynomial_roots
 
 OMEGA = np.array([0.01, 0.7, 3.0, 40.0])
 A0 = np.array([[0.0, 0.0], [1.0, 0.0]])

@@ -4,7 +4,7 @@ import pytest
 from zedloop.engine.errors import DesignError
 from zedloop.engine.fitting.continuous import fit_continuous
 from zedloop.engine.models.frequency import Response
-from zedloop.engine.models.irrational import S, exp, from_data, from_fractions, from_function
+from zedloop.engine.models.frequency_model import S, exp, from_data, from_fractions, from_function
 
 OMEGA = np.geomspace(0.03, 40, 150)
 

@@ -8,7 +8,7 @@ from support.sampled import tf
 
 from zedloop.engine.analysis.boundaries import ScheduledLoop
 from zedloop.engine.analysis.margins import exact_delay_margin, gain_and_phase_margins
-from zedloop.engine.models.scheduled.box import worst_over_box
+from zedloop.engine.analysis.worst_case import worst_over_box
 from zedloop.engine.models.scheduled.expression import symbol
 from zedloop.engine.models.scheduled.realize import from_matrices
 from zedloop.engine.models.state_space import static

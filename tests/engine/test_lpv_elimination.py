@@ -3,7 +3,12 @@ import pytest
 from support.lpv import random_lfr, reference_model
 
 from zedloop.engine.discretize.methods import discretize_lfr
-from zedloop.engine.models.scheduled.elimination import GROWTH, Block, elimination_plan, is_safe
+from zedloop.engine.models.scheduled.elimination import (
+    GROWTH,
+    DiagonalBlock,
+    elimination_plan,
+    is_safe,
+)
 
 
 def safe(D, low, high, owner=None, driven=True):
@@ -14,7 +19,7 @@ def safe(D, low, high, owner=None, driven=True):
 
 def test_the_throttle_is_eliminated_backwards_since_forwards_meets_a_zero_pivot():
     model = discretize_lfr(reference_model("pid4"), "trapezoidal", 1e-3)
-    assert set(elimination_plan(model)) == {Block((2, 1, 0)), Block((3,))}
+    assert set(elimination_plan(model)) == {DiagonalBlock((2, 1, 0)), DiagonalBlock((3,))}
     assert not safe(model.D11[:3, :3], [0.0], [1.0])
     assert safe(model.D11[:3, :3], [0.0], [0.2])
 

@@ -9,8 +9,8 @@ from zedloop.engine.errors import DesignError
 from zedloop.engine.models.frequency import Response
 from zedloop.engine.models.scheduled.expression import symbol
 from zedloop.engine.models.scheduled.lfr import checked_lfr
-from zedloop.engine.models.scheduled.posedness import find_singularity
 from zedloop.engine.models.scheduled.realize import from_matrices
+from zedloop.engine.models.scheduled.well_posedness import find_singularity
 
 p, q = symbol("p"), symbol("q")
 SCALAR = REFERENCE["models"]["scalar"]["M"]

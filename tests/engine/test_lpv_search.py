@@ -5,8 +5,8 @@ import pytest
 from support.lpv import reference_model
 
 from zedloop.engine.analysis.switching import find_switching
+from zedloop.engine.analysis.worst_case import worst_over_box
 from zedloop.engine.discretize.scheduled_analysis.simulate import freeze_sampled
-from zedloop.engine.models.scheduled.box import worst_over_box
 
 EXAMPLE = reference_model("example")
 
@@ -28,9 +28,8 @@ def test_worst_point_is_refined_frugally_in_the_deeper_of_two_valleys():
 def test_worst_point_with_several_parameters(count):
     peak = {f"p{i}": 0.3 + 0.4 * i for i in range(count)}
     _, point = worst_over_box(
-        lambda point: -sum((point[name] - peak[name]) ** 2 for name in peak),
+        lambda point: sum((point[name] - peak[name]) ** 2 for name in peak),
         dict.fromkeys(peak, (0, 1)),
-        largest=True,
     )
     assert point == pytest.approx({name: min(v, 1) for name, v in peak.items()}, abs=5e-3)
 

@@ -6,12 +6,12 @@ import pytest
 from support.models import CLASSICAL, PAPER_CONTROLLER, PAPER_PLANT, random_stable
 from support.oracles import loop_radius, transfer
 
+from zedloop.engine.analysis.loop_gain import check_loop, is_loop_stable
 from zedloop.engine.analysis.margins import (
     continuous_delay_margin,
     exact_delay_margin,
     gain_and_phase_margins,
 )
-from zedloop.engine.analysis.sampled_loop import check_loop, is_loop_stable
 from zedloop.engine.discretize.classical import tustin
 from zedloop.engine.errors import DesignError
 from zedloop.engine.models.pade import pade

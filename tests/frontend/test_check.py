@@ -9,7 +9,7 @@ from support.models import random_stable
 
 import zedloop
 from zedloop import pipeline
-from zedloop.engine.analysis.sampled_loop import is_loop_stable
+from zedloop.engine.analysis.loop_gain import is_loop_stable
 from zedloop.engine.discretize.classical import tustin
 from zedloop.engine.models.state_space import diagonal, series
 from zedloop.engine.models.zpk import from_polynomials as tf

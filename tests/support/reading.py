@@ -5,7 +5,7 @@ import pytest
 from support.examples import ROOT
 
 import zedloop
-from zedloop.engine.models.irrational import FrequencyModel
+from zedloop.engine.models.frequency_model import FrequencyModel
 
 OCTAVE = ROOT / "tests" / "data" / "octave"
 H = 0.02

@@ -3,11 +3,12 @@
 from dataclasses import dataclass
 
 from zedloop.engine.analysis.margins import exact_delay_margin
+from zedloop.engine.analysis.worst_case import worst_over_box
 from zedloop.engine.blocks import MethodChoice
 from zedloop.engine.discretize.scheduled_analysis.compare import Row, compare
 from zedloop.engine.discretize.scheduled_analysis.simulate import freeze_sampled
 from zedloop.engine.loop import Loop
-from zedloop.engine.models.scheduled.box import Point, worst_over_box
+from zedloop.engine.models.scheduled.box import Point
 from zedloop.engine.models.scheduled.lfr import LFR
 
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from zedloop.engine.analysis.loop_gain import check_channels, feedback
 from zedloop.engine.analysis.margins import continuous_delay_margin
-from zedloop.engine.analysis.sampled_loop import check_channels, feedback
 from zedloop.engine.errors import DesignError
 from zedloop.engine.models.frequency import PEAK_OFFSETS, Response, continuous_poles
 from zedloop.engine.models.pade import rational

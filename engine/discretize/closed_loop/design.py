@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from zedloop.engine.analysis.sampled_loop import is_loop_stable
+from zedloop.engine.analysis.loop_gain import is_loop_stable
 from zedloop.engine.discretize.classical import delayed, tustin
 from zedloop.engine.discretize.closed_loop.analog import AnalogLoop, merged
 from zedloop.engine.discretize.closed_loop.family import Family, frame

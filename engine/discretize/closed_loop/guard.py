@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from zedloop.engine.analysis.sampled_loop import SampledLoop, feedback
+from zedloop.engine.analysis.loop_gain import SampledLoopGain, feedback
 from zedloop.engine.discretize.classical import tustin
 from zedloop.engine.discretize.closed_loop.analog import AnalogLoop
 from zedloop.engine.discretize.closed_loop.descent import descend
@@ -37,7 +37,7 @@ class Guard:
 
     def __init__(self, loop: AnalogLoop) -> None:
         h, m = loop.h, loop.plant.inputs
-        sampled = SampledLoop(loop.sensed, static(np.zeros_like(loop.controller.D), h))
+        sampled = SampledLoopGain(loop.sensed, static(np.zeros_like(loop.controller.D), h))
         plant = sampled.sampled_plant(sampled.fractions)
         whole = sampled.whole + split_delay(loop.controller.delay, h)[0]
         line = absorb_delay(_delay(m, min(whole, DELAY_STATES), h))

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from zedloop.engine.analysis.sampled_loop import is_loop_stable
+from zedloop.engine.analysis.loop_gain import is_loop_stable
 from zedloop.engine.discretize.closed_loop.analog import AnalogLoop, decaying_poles
 from zedloop.engine.discretize.closed_loop.lifting import HARMONICS, OWN_BLOCKS, Operator
 from zedloop.engine.models.frequency import Response

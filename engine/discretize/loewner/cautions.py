@@ -6,8 +6,8 @@ from zedloop.engine.discretize.loewner.problem import SLACK_SAMPLES, Subject
 from zedloop.engine.discretize.loewner.search import LOOP_BAND
 from zedloop.engine.fitting.fidelity import gains, hold
 from zedloop.engine.models.frequency import Response
-from zedloop.engine.models.irrational import hertz
 from zedloop.engine.models.state_space import StateSpace
+from zedloop.engine.text import hertz
 
 # A floor above this share of the peak, or an error above this share of the local gain, is high.
 HIGH = 0.05

@@ -12,9 +12,10 @@ from zedloop.engine.fitting.lasting import split_lasting
 from zedloop.engine.fitting.least_squares import Target
 from zedloop.engine.fitting.loewner import to_circle
 from zedloop.engine.models.frequency import Response
+from zedloop.engine.models.frequency_model import FrequencyModel
 from zedloop.engine.models.hold import flow
-from zedloop.engine.models.irrational import FrequencyModel, hertz
 from zedloop.engine.models.state_space import Array, StateSpace, balanced, parallel
+from zedloop.engine.text import hertz
 
 # Samples of delay left to the fit, which can use them to make up for the hold's lag.
 SLACK_SAMPLES = 2

@@ -8,10 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from zedloop.engine.analysis.worst_case import least_on_grids
 from zedloop.engine.discretize.methods import SCHEDULED, chosen_degree, convergence_order
 from zedloop.engine.errors import DesignError
 from zedloop.engine.models.modes import growth
-from zedloop.engine.models.scheduled.box import Point, describe, least_on_grids
+from zedloop.engine.models.scheduled.box import Point, describe
 from zedloop.engine.models.scheduled.lfr import LFR
 from zedloop.engine.models.state_space import AnyArray, Array
 

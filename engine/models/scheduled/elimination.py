@@ -7,8 +7,8 @@ import numpy as np
 
 from zedloop.engine.models.scheduled.box import ends
 from zedloop.engine.models.scheduled.lfr import LFR
-from zedloop.engine.models.scheduled.posedness import halved
-from zedloop.engine.models.scheduled.structure import components
+from zedloop.engine.models.scheduled.sparsity import components
+from zedloop.engine.models.scheduled.well_posedness import halved
 from zedloop.engine.models.state_space import AnyArray, Array
 
 # An order is safe when no step can magnify rounding more than this: five bits.
@@ -21,14 +21,14 @@ MOST_BOXES = 20_000
 
 
 @dataclass(frozen=True)
-class Block:
+class DiagonalBlock:
     """Channels that must be solved together, in their order of elimination."""
 
     channels: tuple[int, ...]
     pivoting: bool = False
 
 
-def elimination_plan(model: LFR) -> list[Block]:
+def elimination_plan(model: LFR) -> list[DiagonalBlock]:
     """The blocks of a well-posed LFR, each after those that it depends on."""
     _, _, _, C1, D11, D12, *_ = model.matrices
     low, high = (end - model.origin for end in ends(model.ranges))
@@ -37,10 +37,10 @@ def elimination_plan(model: LFR) -> list[Block]:
         driven = np.count_nonzero(np.hstack([C1, D12, np.delete(D11, group, axis=1)]), axis=1) > 0
         for order in _cheapest_orders(D11, driven, group):
             if is_safe(D11[np.ix_(order, order)], driven[order], model.owner[order], low, high):
-                plan.append(Block(tuple(order)))
+                plan.append(DiagonalBlock(tuple(order)))
                 break
         else:
-            plan.append(Block(tuple(group), pivoting=True))
+            plan.append(DiagonalBlock(tuple(group), pivoting=True))
     return plan
 
 

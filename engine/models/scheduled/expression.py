@@ -19,11 +19,11 @@ HIGHEST_POWER = 32
 # Numbers are read as decimals of this many digits, so that 0.1 * 3 cancels against 0.3.
 DIGITS = 15
 
-Product = tuple[tuple["str | Expression", int], ...]
+Product = tuple[tuple["str | RationalExpression", int], ...]
 
 
 @dataclass(frozen=True)
-class Expression:
+class RationalExpression:
     terms: tuple[tuple[Product, Fraction], ...]
 
     @cached_property
@@ -53,16 +53,16 @@ class Expression:
             total += number
         return total
 
-    def __add__(self, other: "Value") -> "Expression":
+    def __add__(self, other: "Value") -> "RationalExpression":
         return _sum([*self.terms, *expression(other).terms])
 
-    def __mul__(self, other: "Value") -> "Expression":
+    def __mul__(self, other: "Value") -> "RationalExpression":
         (left, a), (right, b) = self._as_term(), expression(other)._as_term()
         powers = Counter(dict(left))
         powers.update(dict(right))
         return _term(powers, a * b)
 
-    def __pow__(self, power: "Value") -> "Expression":
+    def __pow__(self, power: "Value") -> "RationalExpression":
         exponent = expression(power)
         if exponent.symbols or exponent.at({}).denominator != 1:
             raise DesignError(
@@ -76,25 +76,25 @@ class Expression:
         _require_small(whole)
         return _term({factor: own * whole for factor, own in product}, number**whole)
 
-    def __neg__(self) -> "Expression":
+    def __neg__(self) -> "RationalExpression":
         return self * -1
 
-    def __pos__(self) -> "Expression":
+    def __pos__(self) -> "RationalExpression":
         return self
 
-    def __sub__(self, other: "Value") -> "Expression":
+    def __sub__(self, other: "Value") -> "RationalExpression":
         return self + -expression(other)
 
-    def __rsub__(self, other: "Value") -> "Expression":
+    def __rsub__(self, other: "Value") -> "RationalExpression":
         return -self + other
 
-    def __truediv__(self, other: "Value") -> "Expression":
+    def __truediv__(self, other: "Value") -> "RationalExpression":
         return self * expression(other) ** -1
 
-    def __rtruediv__(self, other: "Value") -> "Expression":
+    def __rtruediv__(self, other: "Value") -> "RationalExpression":
         return self**-1 * other
 
-    def __rpow__(self, base: "Value") -> "Expression":
+    def __rpow__(self, base: "Value") -> "RationalExpression":
         return expression(base) ** self
 
     __radd__ = __add__
@@ -105,19 +105,21 @@ class Expression:
         if len(self.terms) < 2:
             return self.terms[0] if self.terms else ((), Fraction(0))
         lead = self.terms[0][1]
-        return ((Expression(tuple((p, number / lead) for p, number in self.terms)), 1),), lead
+        return (
+            (RationalExpression(tuple((p, number / lead) for p, number in self.terms)), 1),
+        ), lead
 
 
-Value = Expression | float | Fraction
+Value = RationalExpression | float | Fraction
 
 
-def symbol(name: str) -> Expression:
+def symbol(name: str) -> RationalExpression:
     """A parameter, or the Laplace variable when the name is "s"."""
     return _term({name: 1}, Fraction(1))
 
 
-def expression(value: Value) -> Expression:
-    if isinstance(value, Expression):
+def expression(value: Value) -> RationalExpression:
+    if isinstance(value, RationalExpression):
         return value
     if not isinstance(value, Fraction):
         if isinstance(value, complex | str) or not math.isfinite(value):
@@ -135,15 +137,15 @@ def _require_small(power: int) -> None:
         raise DesignError(f"a power of {power} is too high", f"Keep to {HIGHEST_POWER} or less.")
 
 
-def _sum(terms: Iterable[tuple[Product, Fraction]]) -> Expression:
+def _sum(terms: Iterable[tuple[Product, Fraction]]) -> RationalExpression:
     totals: dict[Product, Fraction] = {}
     for product, number in terms:
         totals[product] = totals.get(product, 0) + number
     kept = (term for term in totals.items() if term[1])
-    return Expression(tuple(sorted(kept, key=lambda term: _text(term[0]))))
+    return RationalExpression(tuple(sorted(kept, key=lambda term: _text(term[0]))))
 
 
-def _term(powers: Mapping[str | Expression, int], number: Fraction) -> Expression:
+def _term(powers: Mapping[str | RationalExpression, int], number: Fraction) -> RationalExpression:
     # Divisors stay together, so that terms with one denominator can share its channels of Delta.
     product = tuple(
         sorted((p for p in powers.items() if p[1]), key=lambda p: (p[1] > 0, str(p[0])))
@@ -151,6 +153,6 @@ def _term(powers: Mapping[str | Expression, int], number: Fraction) -> Expressio
     for _, power in product:
         _require_small(power)
     match product:
-        case ((Expression() as inner, 1),):
+        case ((RationalExpression() as inner, 1),):
             return _sum((own, number * weight) for own, weight in inner.terms)
     return _sum([(product, number)])

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from zedloop.engine.errors import DesignError
 from zedloop.engine.models.scheduled.box import Point, Ranges, checked_ranges, describe, ends, named
-from zedloop.engine.models.scheduled.posedness import find_singularity
+from zedloop.engine.models.scheduled.well_posedness import find_singularity
 from zedloop.engine.models.state_space import AnyArray, Array, StateSpace
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from zedloop.engine.errors import DesignError
 from zedloop.engine.models.scheduled.box import Ranges
-from zedloop.engine.models.scheduled.expression import Expression
+from zedloop.engine.models.scheduled.expression import RationalExpression
 from zedloop.engine.models.scheduled.lfr import LFR, ill_posed, undeclared
 
 # A signal is a weighted sum of nodes. A node is an input, a state or a channel w of Delta.
@@ -54,7 +54,7 @@ class Network:
     def drive(self, node: Signal, signal: Signal) -> None:
         self.drives[next(iter(node))] = dict(signal)
 
-    def times(self, gain: Expression, signal: Signal) -> Signal:
+    def times(self, gain: RationalExpression, signal: Signal) -> Signal:
         weighted = []
         for product, number in gain.terms:
             term = signal
@@ -64,8 +64,8 @@ class Network:
             weighted.append((number, term))
         return combine(*weighted)
 
-    def _multiply(self, factor: str | Expression, signal: Signal) -> Signal:
-        if isinstance(factor, Expression):
+    def _multiply(self, factor: str | RationalExpression, signal: Signal) -> Signal:
+        if isinstance(factor, RationalExpression):
             return self.times(factor, signal)
         if factor not in self.ranges:
             raise undeclared(factor)
@@ -73,7 +73,7 @@ class Network:
         self.drive(w, signal)
         return combine((1, w), (Fraction(repr(self.offsets.get(factor, 0.0))), signal))
 
-    def _divide(self, factor: str | Expression, signal: Signal) -> Signal:
+    def _divide(self, factor: str | RationalExpression, signal: Signal) -> Signal:
         """Solve factor * y = signal for y, which a passing node stands for meanwhile."""
         unknown = len(self.kinds)
         rest = self._multiply(factor, self._node(""))

@@ -13,10 +13,7 @@ import numpy as np
 
 from zedloop.engine.errors import DesignError
 from zedloop.engine.models.scheduled.box import checked_ranges
-from zedloop.engine.models.scheduled.expression import Expression, Value, expression
-from zedloop.engine.models.scheduled.lfr import LFR, require_well_posed
-from zedloop.engine.models.scheduled.network import Network, Signal, add, combine
-from zedloop.engine.models.scheduled.ratio import (
+from zedloop.engine.models.scheduled.cascade import (
     LAPLACE,
     ZERO,
     Polynomial,
@@ -25,6 +22,9 @@ from zedloop.engine.models.scheduled.ratio import (
     trimmed,
     vanishes,
 )
+from zedloop.engine.models.scheduled.expression import RationalExpression, Value, expression
+from zedloop.engine.models.scheduled.lfr import LFR, require_well_posed
+from zedloop.engine.models.scheduled.network import Network, Signal, add, combine
 from zedloop.engine.models.state_space import AnyArray, state_space
 
 Box = Mapping[str, Iterable[float]]
@@ -56,7 +56,7 @@ def _realized(
     return replace(model, sample_time=sample_time)
 
 
-def _gain(value: Value) -> Expression:
+def _gain(value: Value) -> RationalExpression:
     gain = expression(value)
     if LAPLACE in gain.symbols:
         raise DesignError("s appears in a gain or coefficient", "Use s only in `tf`.")
@@ -72,7 +72,7 @@ def from_matrices(
     sample_time: float | None = None,
 ) -> LFR:
     """The states are those given. Shapes are read as `state_space` reads them."""
-    entries: list[Expression] = [ZERO]
+    entries: list[RationalExpression] = [ZERO]
 
     def numbered(given: object) -> object:
         """Each entry's place in `entries`, so that the checks for plain numbers serve."""

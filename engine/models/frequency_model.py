@@ -9,16 +9,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from zedloop.engine.errors import DesignError
-from zedloop.engine.models.quasi import Fraction, S, as_fraction, exp
-from zedloop.engine.models.roots import (
+from zedloop.engine.models.quasi_polynomials import Fraction, S, as_fraction, exp
+from zedloop.engine.models.state_space import AnyArray, Array, ComplexArray, StateSpace, state_space
+from zedloop.engine.models.unstable_roots import (
     MOST_ROOTS,
     delay_equation_roots,
     is_pole,
     quasi_polynomial_roots,
     unstable,
 )
-from zedloop.engine.models.state_space import AnyArray, Array, ComplexArray, StateSpace, state_space
 from zedloop.engine.models.zpk import from_entries, from_zpk
+from zedloop.engine.text import hertz
 
 __all__ = [
     "Fraction",
@@ -100,10 +101,6 @@ class FrequencyModel:
                 f"Measure at least {FEWEST_POINTS} there, from {hertz(band / 10)} or lower.",
             )
         return inside
-
-
-def hertz(omega: float) -> str:
-    return f"{omega / (2 * math.pi):.4g} Hz ({omega:.4g} rad/s)"
 
 
 def from_function(function: Callable[[Any], Any], delay: float = 0.0) -> FrequencyModel:

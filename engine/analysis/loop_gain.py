@@ -5,7 +5,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from zedloop.engine.analysis.crossings import Crossovers, gain_crossovers, loci
+from zedloop.engine.analysis.crossovers import Crossovers, gain_crossovers, loci
 from zedloop.engine.errors import DesignError
 from zedloop.engine.models.frequency import (
     BATCH,
@@ -67,7 +67,7 @@ def loop_grid(models: list[StateSpace], top: float | None = None) -> Array:
     return frequency_grid(poles, sizes.min() / REACH, top or sizes.max() * REACH)
 
 
-class SampledLoop:
+class SampledLoopGain:
     """The hold, a delayed continuous plant, the sampler and a discrete controller.
 
     Each plant input is late by whole samples, which are only a factor z^-d, and by a fraction of
@@ -177,5 +177,5 @@ def added_poles(crossovers: Crossovers, at_nyquist: ComplexArray, wholes: Array,
 
 def is_loop_stable(plant: StateSpace, controller: StateSpace) -> bool:
     """Whether every pole of the sampled loop decays, at the nominal delay."""
-    loop = SampledLoop(plant, controller)
+    loop = SampledLoopGain(plant, controller)
     return loop.unstable(loop.fractions) == 0

@@ -7,18 +7,18 @@ from fractions import Fraction
 from itertools import zip_longest
 
 from zedloop.engine.errors import DesignError
-from zedloop.engine.models.scheduled.expression import Expression, expression, symbol
+from zedloop.engine.models.scheduled.expression import RationalExpression, expression, symbol
 
 LAPLACE = "s"
 ZERO, ONE = expression(0), expression(1)
 
-Polynomial = tuple[Expression, ...]  # lowest power first
+Polynomial = tuple[RationalExpression, ...]  # lowest power first
 Ratio = tuple[Polynomial, Polynomial]
-Factored = tuple[Expression, Counter[Polynomial]]  # a gain, and factors with signed powers
+Factored = tuple[RationalExpression, Counter[Polynomial]]  # a gain, and factors with signed powers
 S: Polynomial = (ZERO, ONE)
 
 
-def vanishes(value: Expression) -> bool:
+def vanishes(value: RationalExpression) -> bool:
     """Whether it is zero for all parameters. No other expression has a 60-digit root by chance."""
     point = {name: Fraction(random.Random(name).getrandbits(200), 3**126) for name in value.symbols}
     try:
@@ -27,14 +27,14 @@ def vanishes(value: Expression) -> bool:
         raise DesignError("the expression divides by zero", "Correct it.") from None
 
 
-def trimmed(coefficients: Iterable[Expression]) -> Polynomial:
+def trimmed(coefficients: Iterable[RationalExpression]) -> Polynomial:
     kept = [ZERO if vanishes(value) else value for value in coefficients]
     while kept and not kept[-1]:
         kept.pop()
     return tuple(kept)
 
 
-def sections(value: Expression) -> list[Ratio]:
+def sections(value: RationalExpression) -> list[Ratio]:
     """A cascade with one section for each factor of the denominator, and integrators last.
 
     Sections merge when a factor of the numerator would leave one improper. The gain leads.
@@ -58,7 +58,7 @@ def sections(value: Expression) -> list[Ratio]:
     ]
 
 
-def _expanded(gain: Expression, factors: Mapping[Polynomial, int]) -> Polynomial:
+def _expanded(gain: RationalExpression, factors: Mapping[Polynomial, int]) -> Polynomial:
     result = [gain]
     for factor in Counter(factors).elements():
         product = [ZERO] * (len(result) + len(factor) - 1)
@@ -69,14 +69,14 @@ def _expanded(gain: Expression, factors: Mapping[Polynomial, int]) -> Polynomial
     return tuple(result)
 
 
-def _factored(value: Expression) -> Factored:
+def _factored(value: RationalExpression) -> Factored:
     if LAPLACE not in value.symbols:
         return value, Counter()
     terms: list[Factored] = []
     for product, number in value.terms:
         gain, factors = expression(number), Counter[Polynomial]()
         for factor, power in product:
-            if isinstance(factor, Expression):
+            if isinstance(factor, RationalExpression):
                 own, inner = _factored(factor)
             else:
                 own, inner = (

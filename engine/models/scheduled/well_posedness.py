@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from zedloop.engine.models.scheduled.structure import components
+from zedloop.engine.models.scheduled.sparsity import components
 from zedloop.engine.models.state_space import AnyArray, Array
 
 # A loop that a relative change of its entries this small makes singular is singular: rounding
