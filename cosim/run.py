@@ -21,14 +21,9 @@ CHUNK = 16384
 
 
 class Run:
-    """Steps a scenario at once, and then gives its metrics.
+    """Takes `steps` samples of a scenario at once, and keeps traces of the first `traced`.
 
-    Args:
-        stepper: The run, not yet started.
-        scenario: The scenario that the stepper was made for.
-        steps: How many samples to take.
-        windows: The steps of the reference whose responses are measured.
-        traced: How many of the first samples to keep traces of.
+    `windows` are the steps of the reference whose responses are measured.
     """
 
     def __init__(

@@ -23,13 +23,8 @@ def is_unrecoverable(loop: Loop, state: Array, actuator: Array, load: Array) -> 
     """Whether an unstable mode of the plant has gone where no command could bring it back.
 
     A mode obeys x' = s x + b u, so it is lost once Re s |x| exceeds the most that b u can be. Its
-    speed obeys the same equation with u' for u, which the rate limit bounds.
-
-    Args:
-        loop: The loop. Only a linear, time-invariant plant is tested.
-        state: The plant's state.
-        actuator: The actuator's position.
-        load: A bound on the disturbance at each of the plant's inputs.
+    speed obeys the same equation with u' for u, which the rate limit bounds. `load` bounds the
+    disturbance. Only a linear, time-invariant plant is tested.
     """
     plant, ranges, rate = (
         loop.linear_plant,
@@ -56,12 +51,8 @@ def is_swinging(
 ) -> bool:
     """Whether the error grows, the output swings widely, or it swings undamped against a limit.
 
-    Args:
-        loop: The loop.
-        first: The first half of a run whose signals stopped changing early.
-        second: Its second half.
-        tail: Its end.
-        step: The size of the largest step of the reference.
+    `first` and `second` are the halves of a run whose signals stopped changing early, and `tail` is
+    its end. `step` is the size of the largest step of the reference.
     """
     tracked = loop.sensors.tracked
     before, later, last = (part.peak_error[tracked].max() for part in (first, second, tail))

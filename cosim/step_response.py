@@ -73,14 +73,9 @@ class StepResponse:
 def step_response(
     window: Window, seen: Statistics, last: Statistics, loop: Loop, moments: Array
 ) -> StepResponse:
-    """The metrics of one step.
+    """The metrics of one step, from the statistics of its window and of the `last` sample in it.
 
-    Args:
-        window: The step.
-        seen: The statistics of the whole window.
-        last: The statistics of its last sample.
-        loop: The loop that was run.
-        moments: The intersample points, as fractions of a sample.
+    `moments` are the intersample points, as fractions of a sample.
     """
     h, beyond = loop.sample_time, window.beyond(seen)
     settled = 0.0

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
@@ -21,16 +20,9 @@ from zedloop.engine.loop import Loop
 from zedloop.engine.models.scheduled.lfr import as_lfr
 from zedloop.engine.models.state_space import Array
 from zedloop.targets.runners.runner import Entry, Runner
+from zedloop.verify.measurements import Deviation
 
 _REFERENCE = NativeCode(Path(__file__).parent, "reference")
-
-
-@dataclass(frozen=True, eq=False)
-class Deviation:
-    """The code's largest difference from the reference model in one run."""
-
-    absolute: Array  # for each output, in its own units
-    relative: float  # the worst of these over the output's peak
 
 
 class CodeError(NamedTuple):
@@ -44,15 +36,7 @@ class CodeError(NamedTuple):
 def back_to_back(
     loop: Loop, code: Implementation, runner: Runner, scenario: Scenario, traced: float = 0
 ) -> tuple[Outcome, Deviation]:
-    """Simulate a scenario, with the reference model running beside the code.
-
-    Args:
-        loop: The loop, whose diagram is the reference model.
-        code: Says how the code takes its inputs, and whether it has the model's anti-windup.
-        runner: The compiled code.
-        scenario: The signals, with a duration.
-        traced: How many of the first samples to keep traces of.
-    """
+    """Simulate a scenario, with the loop's diagram beside the code as the reference model."""
     reference = _ReferenceModel(scenario.applied_to(loop), code, scenario.point(0.0))
     outcome = simulate(loop, runner, scenario, traced, monitor=reference)
     # An output that stays small is judged against what its inputs could have made it. A loop may

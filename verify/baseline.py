@@ -42,13 +42,9 @@ class Baseline:
 def least_delay_margin(
     simulated: float | None, exact: Iterable[float], is_failing_source: bool
 ) -> float | None:
-    """The delay margin that a baseline keeps and compares.
+    """The delay margin that a baseline keeps: the least of the code's and the design's.
 
-    Args:
-        simulated: The margin of the compiled code, if it was measured.
-        exact: The margins of the design, common to all inputs and of each alone.
-        is_failing_source: Whether the code came from --source and failed. The design's margins
-            then say nothing of it, unless its own was measured too.
+    The design's margins alone say nothing of code from --source that has failed.
     """
     if simulated is None:
         return None if is_failing_source else min(exact, default=None)

@@ -18,11 +18,12 @@ from zedloop.targets.runners.isolation import Child, CodeFailure, Pulse
 from zedloop.targets.toolchain.build import CompileError
 from zedloop.verify.back_to_back import back_to_back
 from zedloop.verify.measured_margin import simulated_delay_margin
-from zedloop.verify.on_chip import ChipMetrics, run_on_chip
+from zedloop.verify.measurements import ChipMetrics, Measurements, Scheduling
+from zedloop.verify.on_chip import run_on_chip
 from zedloop.verify.own_code import probe
 from zedloop.verify.problem import Scope
-from zedloop.verify.result import Measurements, Result
-from zedloop.verify.scheduling import Scheduling, measure_scheduling, worst_switching
+from zedloop.verify.result import Result
+from zedloop.verify.scheduling import measure_scheduling, worst_switching
 
 # The traces of one design hold at most this many numbers, or 100 MB. A longer run is traced from
 # its start.
@@ -32,10 +33,7 @@ MOST_TRACED = 12_500_000
 def measure_code(result: Result, scope: Scope, host: HostRunner | None = None) -> Result:
     """The result with `measured` filled in, or with `crash` if the user's code did not survive.
 
-    Args:
-        result: The result so far, with the code and its stability.
-        scope: What to measure, and where. It may be nothing.
-        host: The generated code, if it has been compiled already.
+    `host` is the generated code, if that has been compiled already.
     """
     if not scope.detailed and result.stability.stable is False:
         return result
@@ -53,11 +51,11 @@ def measure_code(result: Result, scope: Scope, host: HostRunner | None = None) -
 
 def _isolated(result: Result, scenarios: Sequence[Scenario], scope: Scope) -> Result:
     """The user's code may crash or hang, so it is run in a process of its own."""
-    source, limits = result.code.source, result.loop.diagram.limits
+    source = result.code.source
 
     def serve(pulse: Pulse) -> Measurements:
         runner = WatchedRunner(source, pulse)
-        probes = probe(result.implemented, result.code, runner, scenarios, limits)
+        probes = probe(result, runner)
         with _blaming_the_code(result.problem.target.chip):
             return replace(_in_detail(result, scenarios, scope, runner), probes=probes)
 
@@ -96,18 +94,13 @@ def _quickly(result: Result, scenarios: Sequence[Scenario], host: HostRunner) ->
 def _in_detail(
     result: Result, scenarios: Sequence[Scenario], scope: Scope, host: HostRunner
 ) -> Measurements:
-    loop, code, found, target = (
-        result.implemented,
-        result.code,
-        result.stability,
-        result.problem.target,
-    )
+    loop, code, found = result.implemented, result.code, result.stability
     traced = _traced_samples(loop, scenarios) if scope.traced else 0
-    if target.chip.is_host and scope.port is None:
+    if result.problem.target.chip.is_host and scope.port is None:
         runs = [back_to_back(loop, code, host, scenario, traced) for scenario in scenarios]
         chip = ChipMetrics()
     else:
-        runs, chip = run_on_chip(loop, code, host, scenarios, target, scope.port, traced)
+        runs, chip = run_on_chip(result, scenarios, host, scope.port, traced)
     outcomes, warnings, delay_margin = [outcome for outcome, _ in runs], [*chip.warnings], None
     if found.delay is not None:
         point = loop.inside(found.point)
@@ -121,9 +114,7 @@ def _in_detail(
             )
     if scope.traced:
         warnings += filter(None, (_untraced(outcome, loop.sample_time) for outcome in outcomes))
-    scheduling = None
-    if loop.ranges:
-        scheduling = measure_scheduling(loop, host, found.stable, trusted=code.is_generated)
+    scheduling = measure_scheduling(result, host) if loop.ranges else None
     deviations = [deviation for _, deviation in runs]
     return Measurements(outcomes, deviations, delay_margin, scheduling, chip, None, tuple(warnings))
 

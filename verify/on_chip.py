@@ -2,18 +2,15 @@
 
 from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from zedloop.codegen.implementation import Implementation
 from zedloop.codegen.interface import Interface
 from zedloop.cosim.metrics import Outcome
 from zedloop.cosim.scenario import Scenario
-from zedloop.engine.loop import Loop
 from zedloop.engine.models.state_space import Array
-from zedloop.targets.chips.chip import Chip
 from zedloop.targets.measure import (
     cannot_run,
     emulate,
@@ -26,7 +23,10 @@ from zedloop.targets.runners.host import HostRunner
 from zedloop.targets.runners.runner import same_bits
 from zedloop.targets.runners.simulated import Cost
 from zedloop.targets.toolchain.firmware import Firmware, build_firmware
-from zedloop.verify.back_to_back import Deviation, back_to_back
+from zedloop.verify.back_to_back import back_to_back
+from zedloop.verify.measurements import ChipMetrics, Deviation
+from zedloop.verify.problem import Port
+from zedloop.verify.result import Result
 
 # A scenario of more samples than this runs on the host.
 MOST_EMULATED = 100_000
@@ -34,63 +34,19 @@ MOST_EMULATED = 100_000
 REPLAYED = 5000
 
 
-@dataclass(frozen=True)
-class Target:
-    """The chip, and any compiler and flags that the design names for it."""
-
-    chip: Chip
-    compiler: str | None = None
-    flags: Sequence[str] = ()
-
-
-@dataclass(frozen=True)
-class Port:
-    """The serial port of a board."""
-
-    name: str
-    baud: int = 115200
-
-
-@dataclass(frozen=True)
-class ChipMetrics:
-    """The cost of a step, and how the chip's outputs compare with the host's. None is unknown."""
-
-    instructions: int | None = None
-    cycles: int | None = None
-    flash: int | None = None
-    ram: int | None = None
-    stack: int | None = None
-    bit_exact: bool | None = None
-    compiler: str | None = None
-    difference: str = ""  # where the bits first differ
-    warnings: tuple[str, ...] = ()
-
-
-class ChipRuns(NamedTuple):
-    runs: list[tuple[Outcome, Deviation]]
-    metrics: ChipMetrics
-
-
 def run_on_chip(
-    loop: Loop,
-    code: Implementation,
-    host: HostRunner,
+    result: Result,
     scenarios: Sequence[Scenario],
-    target: Target,
+    host: HostRunner,
     port: Port | None,
     traced: float,
-) -> ChipRuns:
+) -> tuple[list[tuple[Outcome, Deviation]], ChipMetrics]:
     """Run the scenarios on the chip, compare each output with the host's, and measure the cost.
 
-    Args:
-        loop: The loop to run the code in.
-        code: The code.
-        host: The same code, compiled for this computer.
-        scenarios: The scenarios, with their durations.
-        target: The chip to build for. It may be the host, if there is a port.
-        port: The board to run on, in place of the emulator.
-        traced: How many of the first samples to keep traces of, at the least.
+    The chip is the board at `port` if there is one, and is otherwise emulated. At least `traced`
+    samples of each run are kept.
     """
+    loop, code, target = result.implemented, result.code, result.problem.target
     firmware = None
     if not target.chip.is_host:
         firmware = build_firmware(code.source, target.chip, target.compiler, target.flags)
@@ -113,7 +69,7 @@ def run_on_chip(
     if firmware is not None:
         calls = [_calls(outcome, code.interface) for outcome, _ in runs]
         metrics = _with_costs(metrics, firmware, calls, cost_in_loop, host)
-    return ChipRuns(runs, metrics)
+    return runs, metrics
 
 
 class _Calls(NamedTuple):

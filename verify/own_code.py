@@ -5,8 +5,7 @@ saturates, which in a scenario may be at once. A scenario may also leave an inpu
 untried.
 """
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -18,7 +17,9 @@ from zedloop.engine.loop import Loop
 from zedloop.engine.models.state_space import Array
 from zedloop.targets.runners.host import HostRunner
 from zedloop.targets.stress import LEVELS, held_directions, linear_range
-from zedloop.verify.back_to_back import Deviation, back_to_back
+from zedloop.verify.back_to_back import back_to_back
+from zedloop.verify.measurements import Deviation, Probes
+from zedloop.verify.result import Result
 
 MOST_SAMPLES, MOST_POINTS = 20_000, 9
 # The samples for which each stress input is held.
@@ -27,34 +28,12 @@ HOLD = 200
 ROUNDING = 2.0**-23
 
 
-@dataclass(frozen=True, eq=False)
-class Probes:
-    small_steps: list[tuple[Outcome, Deviation]]  # back-to-back tests that stay inside the limits
-    repeatable: bool  # the same inputs gave the same outputs after a restart
-    limit_fault: (
-        str | None
-    )  # how the code misses its limits: "" if it does not, None if it has none
-
-
-def probe(
-    loop: Loop,
-    code: Implementation,
-    runner: HostRunner,
-    scenarios: Sequence[Scenario],
-    limits: Array | None,
-) -> Probes:
-    """Run small steps in the loop, and large inputs in open loop.
-
-    Args:
-        loop: The loop around the design.
-        code: The user's code.
-        runner: The same, compiled.
-        scenarios: Their references give the usual size of an input.
-        limits: The limits that the design states.
-    """
+def probe(result: Result, runner: HostRunner) -> Probes:
+    """Run small steps in the loop, and large inputs in open loop."""
+    loop, code, limits = result.implemented, result.code, result.loop.diagram.limits
     io, points = code.interface, loop.grid(MOST_POINTS)
-    sizes = (np.abs(s.values).max(initial=0.0) for each in scenarios for s in each.reference)
-    usual = float(max(sizes, default=0.0)) or 1.0
+    references = [signal for each in result.problem.scenarios for signal in each.reference]
+    usual = float(max((np.abs(s.values).max(initial=0.0) for s in references), default=0.0)) or 1.0
     if io.is_fixed_point:
         usual = min(usual, min(io.input_scales) * io.full_scale / 4)
     steps = [run for p in points for run in _small_steps(loop.ideal(), code, runner, p, usual)]

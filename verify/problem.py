@@ -9,9 +9,26 @@ from zedloop.cosim.scenario import Scenario
 from zedloop.engine.blocks import MethodChoice
 from zedloop.engine.errors import DesignError
 from zedloop.engine.loop import Loop
+from zedloop.targets.chips.chip import Chip
 from zedloop.verify.baseline import Baseline
-from zedloop.verify.on_chip import Port, Target
 from zedloop.verify.requirements import COSTS, MARGINS, Requirements
+
+
+@dataclass(frozen=True)
+class Target:
+    """The chip, and any compiler and flags that the design names for it."""
+
+    chip: Chip
+    compiler: str | None = None
+    flags: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
+class Port:
+    """The serial port of a board."""
+
+    name: str
+    baud: int = 115200
 
 
 @dataclass(frozen=True, eq=False)

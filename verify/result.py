@@ -1,7 +1,7 @@
 """All that one pass through the pipeline measured and found."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from zedloop.codegen.implementation import Implementation
 from zedloop.cosim.metrics import Outcome
@@ -9,12 +9,9 @@ from zedloop.engine.analysis.advice import Advice
 from zedloop.engine.analysis.stability import Stability
 from zedloop.engine.blocks import MethodChoice
 from zedloop.engine.loop import Loop
-from zedloop.verify.back_to_back import Deviation
-from zedloop.verify.on_chip import ChipMetrics
-from zedloop.verify.own_code import Probes
+from zedloop.verify.measurements import Measurements
 from zedloop.verify.problem import Problem
 from zedloop.verify.requirements import Finding
-from zedloop.verify.scheduling import Scheduling
 
 
 @dataclass(frozen=True)
@@ -49,19 +46,6 @@ class Diagnostics:
     error: float | None = None  # of the discretisation, in percent
     error_floor: float | None = None  # the least error that any method could reach
     stability_index: float | None = None
-
-
-@dataclass(frozen=True, eq=False)
-class Measurements:
-    """What running the code showed. A quick pass has only the outcomes and the switching."""
-
-    outcomes: Sequence[Outcome]  # one for each scenario
-    deviations: Sequence[Deviation] = ()  # the back-to-back test of each scenario
-    delay_margin: float | None = None  # found by simulation
-    scheduling: Scheduling | None = None
-    chip: ChipMetrics = field(default_factory=ChipMetrics)
-    probes: Probes | None = None  # of the user's own code
-    warnings: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)

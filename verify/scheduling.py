@@ -2,8 +2,6 @@
 
 import itertools
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,83 +11,30 @@ from zedloop.engine.analysis.margins import exact_delay_margin
 from zedloop.engine.analysis.response import closed_system, settling_samples
 from zedloop.engine.analysis.switching import Switching, find_switching
 from zedloop.engine.loop import Loop
-from zedloop.engine.models.scheduled.box import Point, describe, named
+from zedloop.engine.models.scheduled.box import named
 from zedloop.engine.models.state_space import Array
-from zedloop.engine.text import duration_text
 from zedloop.targets.runners.runner import Runner
 from zedloop.verify.measured_margin import simulated_delay_margin
+from zedloop.verify.measurements import Corner, MovingRun, Scheduling
+from zedloop.verify.result import Result
 
 # The corners of the box are reported one by one if there are at most this many.
 MOST_CORNERS = 8
 # A run lasts this many cycles of the parameters, and about this many samples at the most.
 CYCLES, MOST_SAMPLES = 40, 200_000
-# A run grows if the peak in its last quarter is this multiple of that in its first half.
-GROWTH = 1.5
 # The impulse that starts a run is small, so that limits do not hide growth.
 IMPULSE = 1e-6
 
 
-@dataclass(frozen=True)
-class Corner:
-    """The delay margin with the parameters frozen at one corner of their box."""
-
-    at: Point
-    exact: float
-    simulated: float | None
-
-
-@dataclass(frozen=True)
-class MovingRun:
-    name: str
-    period: float  # of the parameters, in seconds
-    growth: float  # the peak command in the last quarter, over that in the first half
-
-    @property
-    def grows(self) -> bool:
-        return self.growth > GROWTH
-
-
-@dataclass(frozen=True)
-class Scheduling:
-    switching: Switching | None  # a cycle of parameters under which the linear loop grows
-    runs: Sequence[MovingRun] = ()  # of the compiled code
-    corners: Sequence[Corner] = ()
-
-    @property
-    def grows(self) -> bool:
-        return self.switching is not None or any(run.grows for run in self.runs)
-
-    def warning(self, sample_time: float) -> str:
-        """What to tell the user if the loop grows."""
-        text = "The loop grows when the parameters move"
-        if cycle := self.switching:
-            stays = (
-                f"{describe(at)} for {duration_text(samples * sample_time)}"
-                for at, samples in cycle.schedule
-            )
-            text = f"The loop grows {cycle.growth:.3g} times a cycle under switching: "
-            text += ", then ".join(stays)
-        return f"{text}. If they can never move so, set require.switching = false."
-
-
-def measure_scheduling(
-    loop: Loop, runner: Runner, stable: bool | None, trusted: bool
-) -> Scheduling:
-    """The margins at the corners, the search for a growing cycle, and runs of the code.
-
-    Args:
-        loop: A loop with parameters.
-        runner: The compiled code.
-        stable: Whether the frozen loop is stable. If it is not, no cycle is searched for.
-        trusted: Whether the code is known to follow the design.
-    """
-    corners = []
+def measure_scheduling(result: Result, runner: Runner) -> Scheduling:
+    """The margins at the corners, the search for a growing cycle, and runs of the code."""
+    loop, trusted, corners = result.implemented, result.code.is_generated, []
     if loop.plant is not None and 2 ** len(loop.ranges) <= MOST_CORNERS:
         for point in map(np.array, itertools.product(*loop.ranges.values())):
             exact = exact_delay_margin(*loop.linearize(point).opened()).common
             simulated = simulated_delay_margin(loop, runner, exact, point, trusted)
             corners.append(Corner(named(loop.ranges, point), exact, simulated))
-    cycle = None if stable is False else worst_switching(loop)
+    cycle = None if result.stability.stable is False else worst_switching(loop)
     return Scheduling(cycle, _moving_runs(loop.ideal(), runner, cycle), corners)
 
 

@@ -10,10 +10,9 @@ from zedloop.engine.analysis.stability import guaranteed_margins
 from zedloop.engine.text import duration_text
 from zedloop.verify.back_to_back import code_error
 from zedloop.verify.baseline import Baseline, least_delay_margin
-from zedloop.verify.on_chip import ChipMetrics
+from zedloop.verify.measurements import ChipMetrics, Corner, Measurements
 from zedloop.verify.requirements import COSTS, MARGINS, Finding
-from zedloop.verify.result import Measurements, Result
-from zedloop.verify.scheduling import Corner
+from zedloop.verify.result import Result
 
 # The simulated delay margin may differ from the exact one by this fraction: in floating point, and
 # in fixed point, where quantisation noise blurs it.

@@ -65,11 +65,9 @@ def _processor() -> str:
 
 
 class Binding:
-    """One instance of a NativeCode's struct, which keeps alive all that it points to.
+    """An instance of the struct of `code`, compiled with the macros `shape`.
 
-    Args:
-        code: The C.
-        shape: The macros that it is compiled with.
+    It keeps alive all that the struct points to.
     """
 
     def __init__(self, code: NativeCode, shape: Mapping[str, int]) -> None:

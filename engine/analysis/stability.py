@@ -67,10 +67,7 @@ def fastest_growth(loop: Loop) -> tuple[float, Point]:
 def stability(loop: Loop, delay: bool = True, gain_and_phase: bool = True) -> Stability:
     """Whether the loop is stable at every frozen point, and its least margins.
 
-    Args:
-        loop: A loop that has been discretised.
-        delay: Whether to find the delay margin.
-        gain_and_phase: Whether to find the gain and phase margins, and the delay margin with them.
+    The margins can be left out to save time. `gain_and_phase` brings the delay margin with it.
     """
     if loop.plant is None:
         return _filter_stability(loop)
@@ -182,10 +179,8 @@ def guaranteed_margins(
 ) -> dict[str, float | None]:
     """The margins by their names in [require], less what the loop-gain error may take of them.
 
-    Args:
-        loop: The loop, whose plant may be a rational approximation.
-        found: Its stability. Where that has no gain and phase margins, they are 0.
-        delay: The delay margin to reduce; None if it could not be measured.
+    `delay` is the delay margin to reduce, or None if it could not be measured. Where `found` has no
+    gain and phase margins, they are 0.
     """
     margins = found.margins
     phase, gain = (margins.phase, margins.gain) if margins else (0.0, 0.0)

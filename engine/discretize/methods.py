@@ -146,10 +146,7 @@ def is_undecided(loop: Loop) -> bool:
 def discretize(loop: Loop, load: float = 0.0, progress: Progress = quiet) -> Loop:
     """The loop with each block discretised by its own method, unless that has been done.
 
-    Args:
-        loop: The loop as designed.
-        load: The input disturbance per unit of reference, whose response `closed-loop` matches.
-        progress: Told how far a long fit has come.
+    `load` is the input disturbance per unit of reference, whose response `closed-loop` matches.
     """
 
     def discretized(block: Block) -> Block:

@@ -51,12 +51,9 @@ class FitError:
 def fit_plant(
     model: FrequencyModel, h: float, entries: list[list[StateSpace]] | None
 ) -> tuple[StateSpace, FitError]:
-    """A rational model of the plant, and its error.
+    """A rational model of the plant for the sample time h, and its error.
 
-    Args:
-        model: The plant's frequency response.
-        h: The sample time, which sets the band of the fit.
-        entries: The plant path by path, if each is rational except for a delay of its own.
+    `entries` are the plant's paths, if each is rational except for a delay of its own.
     """
     from zedloop.engine.fitting.continuous import fit_continuous
 

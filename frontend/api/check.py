@@ -14,8 +14,7 @@ from zedloop.reports.entries import DesignEntry
 from zedloop.reports.files import ReportFiles
 from zedloop.reports.report import Report
 from zedloop.reports.saved import read_baseline
-from zedloop.verify.on_chip import Port
-from zedloop.verify.problem import Problem, Scope
+from zedloop.verify.problem import Port, Problem, Scope
 
 
 def check(

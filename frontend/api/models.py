@@ -5,6 +5,7 @@ from typing import Any
 
 from zedloop import pipeline
 from zedloop.design.design import Design, Location, opened
+from zedloop.design.resolve import ParsedDesign
 from zedloop.engine.analysis import hsdma
 from zedloop.engine.discretize import methods
 from zedloop.engine.errors import DesignError
@@ -31,7 +32,8 @@ def discretize(
     models = {key: options.pop(key, None) for key in ("plant", "antialias", "parameters")}
     table = {"method": method, **options}
     design = Design(controller=controller, sample_time=sample_time, discretize=table, **models)
-    return as_public(_discrete_model(design))
+    with opened(design) as parsed:
+        return as_public(_discrete_model(parsed))
 
 
 def to_continuous(system: Any, *, stabilize: bool = False) -> Any:
@@ -58,15 +60,13 @@ def export(design: Design | Location, output: Location, *, force: bool = False) 
         force: Overwrite a file that zedloop did not write.
     """
     check_format(path := Path(output))
-    with opened(design):
-        contents = exported(_discrete_model(design), path)
+    with opened(design) as parsed:
+        contents = exported(_discrete_model(parsed), path)
     return write_files({path: contents}, force)[0]
 
 
-def _discrete_model(design: Design | Location) -> Model:
-    with opened(design) as parsed:
-        loop = parsed.loop
-        if methods.is_undecided(loop):  # only then do the code and the requirements matter
-            return pipeline.discretized(parsed.problem())[0].diagram.model
-        load = parsed.load() if loop.diagram.block.method.name == "closed-loop" else 0.0
-        return methods.discretize(loop, load).diagram.model
+def _discrete_model(parsed: ParsedDesign) -> Model:
+    if methods.is_undecided(parsed.loop):  # only then do the code and the requirements matter
+        return pipeline.discretized(parsed.problem())[0].diagram.model
+    load = parsed.load() if parsed.loop.diagram.block.method.name == "closed-loop" else 0.0
+    return methods.discretize(parsed.loop, load).diagram.model

@@ -52,7 +52,7 @@ def check(
     from zedloop.api.check import CheckRequest
     from zedloop.reports.entries import DesignEntry
     from zedloop.reports.files import ReportFiles
-    from zedloop.verify.on_chip import Port
+    from zedloop.verify.problem import Port
 
     files, board = ReportFiles(junit, markdown, html, csv), Port(port, baud) if port else None
     request = CheckRequest(output, source, baseline, allowance or (), board, files.traced, force)

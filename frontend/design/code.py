@@ -17,7 +17,7 @@ from zedloop.engine.models.state_space import Array
 from zedloop.engine.text import duration_text
 from zedloop.formats.folder import Folder
 from zedloop.targets.chips.chip import Chip, described_chip, load_chip
-from zedloop.verify.on_chip import Target
+from zedloop.verify.problem import Target
 
 # A model's keys are quoted in the header only while they are short enough to read.
 MOST_QUOTED = 400

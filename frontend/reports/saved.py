@@ -18,13 +18,9 @@ DEFAULT_ALLOWANCE = "2%"
 
 
 def read_baseline(path: Path, name: str, target: str, allowance: str | Sequence[str]) -> Baseline:
-    """The saved margins and costs of one design.
+    """The margins and costs of the design `name` on the chip `target`.
 
-    Args:
-        path: What `check --json` printed, for one design or several.
-        name: The design's name.
-        target: The name of its chip.
-        allowance: The texts of --allowance.
+    The file holds what `check --json` printed, for one design or several.
     """
     with about("--allowance"):
         allowances = _allowances([allowance] if isinstance(allowance, str) else allowance)

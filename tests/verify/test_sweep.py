@@ -9,6 +9,7 @@ import control
 import numpy as np
 import pytest
 from scipy import stats
+from support.designs import failures
 from support.examples import ROOT
 from typer.testing import CliRunner
 
@@ -251,3 +252,17 @@ def test_cases_beyond_those_listed_still_count(monkeypatch):
 def test_bad_input(keys, options, message):
     with pytest.raises(zedloop.DesignError, match=message):
         zedloop.sweep(integrator(**keys), **options)
+
+
+def test_every_case_fails_past_the_methods_stability_bound():
+    """Forward Euler puts the controller's pole at z = -1.1. The loop's are at -0.5 and -0.6."""
+    design = zedloop.Design(
+        sample_time=0.1,
+        parameters={"p": [0, 0.01]},
+        controller="(3 + p) / (s + 21)",
+        plant="1 / (0.001 s + 1)",
+        discretize={"method": "rectangular"},
+        sweep={"gain": "1%", "cases": 0},
+    )
+    assert failures(zedloop.check(design)) == ["stable"]
+    assert [zedloop.sweep(design, case=number).passed for number in range(3)] == [False] * 3

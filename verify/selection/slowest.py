@@ -33,11 +33,7 @@ def slowest_period(
 ) -> float | None:
     """The longest period, to three digits, at which the method passes a whole check.
 
-    Args:
-        problem_at: Gives the design at another sample time.
-        method: The method.
-        start: The period that the search starts from.
-        run: The pipeline.
+    `problem_at` gives the design at another sample time. The search begins at `start`.
     """
     found = _longest(lambda h: _is_promising(problem_at(h).with_method(method), run), start)
     if found is None:

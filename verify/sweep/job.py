@@ -40,14 +40,7 @@ class CaseSummary:
 
 
 class SweepJob:
-    """Judges cases by their numbers.
-
-    Args:
-        problem: The nominal design.
-        code: Its generated code, which every case runs.
-        plan: The cases.
-        run: The pipeline.
-    """
+    """Judges the cases of `plan` by their numbers. Each runs the nominal design's `code`."""
 
     def __init__(
         self, problem: Problem, code: Implementation, plan: SweepPlan, run: Pipeline
