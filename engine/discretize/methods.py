@@ -198,22 +198,9 @@ def scheduled_candidates() -> list[MethodChoice]:
 
 
 def chosen_degree(method: str, degree: int | None) -> int | None:
-    """The degree in force, after checking it and the method's name."""
-    if method not in SCHEDULED:
-        raise DesignError(
-            f"{method!r} is no method for a gain-scheduled model",
-            f"Choose from {', '.join(SCHEDULED)}.",
-            "discretize.method",
-        )
-    default = next(iter(SCHEDULED[method].degrees), None)
+    """The degree given, or else the method's default. `check_method` has checked the rest."""
     if degree is None:
-        return default
-    if default is None:
-        raise DesignError(
-            f"{method} has no degree",
-            "Remove it, or choose polynomial or pade.",
-            "discretize.degree",
-        )
+        return next(iter(SCHEDULED[method].degrees), None)
     if not is_count(degree, 1) or degree > HIGHEST_DEGREE:
         raise DesignError(
             f"the degree is {degree!r}",
@@ -239,20 +226,11 @@ def analysis_only(method: str) -> DesignError:
     )
 
 
-def require_continuous(model: LFR) -> None:
-    if model.sample_time is not None:
-        raise DesignError("the model is discrete already", "Give a continuous one.")
-
-
 def discretize_lfr(model: LFR, method: str, sample_time: float, degree: int | None = None) -> LFR:
-    """The discrete LFR, proved well posed over the box."""
-    degree = chosen_degree(method, degree)
-    require_continuous(model)
-    rule = SCHEDULED[method].rule
+    """The discrete form of a continuous LFR, proved well posed over the box."""
+    rule, degree = SCHEDULED[method].rule, chosen_degree(method, degree)
     if rule is None:
         raise analysis_only(method)
-    if not 0 < sample_time < math.inf:
-        raise DesignError(f"{sample_time:g} s is no period", "Give a positive one.", "sample_time")
     with np.errstate(over="ignore", invalid="ignore"):
         sampled = rule(model, sample_time, degree) if degree else rule(model, sample_time)
     remedy = "Shorten the sample time, or choose another method."

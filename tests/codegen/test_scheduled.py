@@ -12,6 +12,7 @@ from support.lpv import (
     random_schedule,
     reference_model,
     relative_error,
+    simulate,
     throttle,
     throttle_times,
 )
@@ -20,7 +21,6 @@ from support.tools import need
 from zedloop.codegen.options import CodeOptions
 from zedloop.codegen.scheduled import generate_scheduled
 from zedloop.engine.discretize.methods import SCHEDULED, discretize_lfr
-from zedloop.engine.discretize.scheduled_analysis import simulate
 from zedloop.engine.errors import DesignError
 from zedloop.engine.models.scheduled.expression import symbol
 from zedloop.engine.models.scheduled.lfr import checked_lfr
@@ -92,7 +92,7 @@ def test_several_parameters_and_channels_stay_within_the_estimate(method, degree
     model = random_lfr(rng)
     code = generated(model, 0.02, method, degree)
     u, schedule = rng.normal(size=(500, 2)), random_schedule(rng, model, 500)
-    exact = simulate.simulate(model, method, 0.02, u, schedule, degree)
+    exact = simulate(model, method, 0.02, u, schedule, degree)
     assert relative_error(HostRunner(code.source).run(u, schedule)[0], exact) < code.rounding_error
 
 
@@ -101,7 +101,7 @@ def test_pivoting_where_no_fixed_order_is_safe(method, unit):
     model, schedule = needs_pivoting(unit), np.tile(np.linspace(0, 1, 65), 4)
     code, u = generated(model, 0.01, method), np.cos(np.arange(len(schedule)))
     assert code.details["pivoting"]
-    exact = simulate.simulate(model, method, 0.01, u, schedule)
+    exact = simulate(model, method, 0.01, u, schedule)
     assert relative_error(HostRunner(code.source).run(u, schedule)[0], exact) < 2e-6
 
 
@@ -250,7 +250,7 @@ def test_rounding_beyond_the_tolerance_is_refused():
         generated(model)
     assert error.value.key == "code.tolerance"
     code, schedule = generated(model, tolerance=1e-2), np.linspace(0.69, 0.71, 200, dtype="f4")
-    exact = simulate.simulate(model, "trapezoidal", 1e-3, np.ones(200), schedule)
+    exact = simulate(model, "trapezoidal", 1e-3, np.ones(200), schedule)
     found = relative_error(HostRunner(code.source).run(np.ones(200), schedule)[0], exact)
     assert 1e-5 < found < code.rounding_error
 
@@ -271,7 +271,7 @@ def test_a_divisor_with_a_wide_range_loses_no_digits():
     model = from_pid(1 / p, 0.01, 1e-3, p, {"p": (1e-3, 10)})
     code, u = generated(model), np.random.default_rng(0).normal(size=100)
     for point in (1e-3, 0.1, 10):
-        exact = simulate.simulate(model, "trapezoidal", 1e-3, u, np.full(100, point))
+        exact = simulate(model, "trapezoidal", 1e-3, u, np.full(100, point))
         assert relative_error(HostRunner(code.source).run(u, [point])[0], exact) < 5e-7
 
 

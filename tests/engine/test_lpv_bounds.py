@@ -1,23 +1,38 @@
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from support.lpv import NAMES, REFERENCE, random_lfr, reference_model, throttle
 
-from zedloop.engine.blocks import MethodChoice
-from zedloop.engine.discretize.methods import SCHEDULED
+from zedloop.engine.discretize.methods import SCHEDULED, chosen_degree, scheduled_candidates
 from zedloop.engine.discretize.scheduled_analysis.bounds import (
     instability,
     performance_bound,
     stability_bound,
 )
-from zedloop.engine.discretize.scheduled_analysis.compare import compare
+from zedloop.engine.discretize.scheduled_analysis.metrics import TOLERANCE, method_metrics
 from zedloop.engine.discretize.scheduled_analysis.simulate import step_matrices
 from zedloop.engine.models.scheduled.box import ends, grid
 from zedloop.engine.models.scheduled.expression import symbol
 from zedloop.engine.models.scheduled.realize import from_matrices
 
 EXAMPLE, p = reference_model("example"), symbol("p")
+
+
+def in_units_of(size, model):
+    """The same model with its states divided by `size`, so that the paper's state box is 1."""
+    M = model.M.copy()
+    M[: model.states] /= size
+    M[:, : model.states] *= size
+    return replace(model, M=M)
+
+
+def compare(model, T):
+    chosen = [
+        (m.name, chosen_degree(m.name, m.options.get("degree"))) for m in scheduled_candidates()
+    ]
+    return {(name, degree): method_metrics(model, name, T, degree) for name, degree in chosen}
 
 
 @pytest.mark.parametrize("name", REFERENCE["table3"]["stability"])
@@ -34,7 +49,9 @@ def test_table_3_stability(name):
 def test_tables_3_and_5_performance(model, table, state_box, tolerance):
     for name, expected in REFERENCE[table]["performance"].items():
         method, degree = NAMES[name]
-        bound = performance_bound(reference_model(model), method, state_box, 1, tolerance, degree)
+        bound = performance_bound(
+            in_units_of(state_box, reference_model(model)), method, tolerance, degree
+        )
         assert bound.period == pytest.approx(expected, rel=1e-3)
 
 
@@ -74,7 +91,7 @@ def test_undamped_unstable_and_integrating_modes():
 @pytest.mark.parametrize("name", ["full_zoh", "foh", "poly3", "pade11", "pade22"])
 def test_one_step_at_the_performance_bound_errs_by_the_tolerance(name):
     (method, degree), tolerance = NAMES[name], 1e-8
-    bound = performance_bound(EXAMPLE, method, 0.4, 1, tolerance, degree)
+    bound = performance_bound(in_units_of(0.4, EXAMPLE), method, tolerance, degree)
     point = EXAMPLE.values(bound.point)[None]
     error = step_matrices(EXAMPLE, method, bound.period, point, degree)[0, :2]
     error -= step_matrices(EXAMPLE, "exact", bound.period, point)[0, :2]
@@ -84,14 +101,15 @@ def test_one_step_at_the_performance_bound_errs_by_the_tolerance(name):
 
 
 def test_compare_gives_a_row_for_each_method():
-    rows = {(row.method, row.degree): row for row in compare(EXAMPLE, 0.005, state_box=0.4)}
+    rows = compare(EXAMPLE, 0.005)
     assert {method for method, _ in rows} == set(SCHEDULED)
-    assert [key for key, row in rows.items() if not row.within_stability_bound] == [
+    assert [key for key, row in rows.items() if row.stability_bound.period <= 0.005] == [
         ("rectangular", None)
     ]
     assert (rows["pade", 2].delta_size, rows["pade", 2].order) == (6, 4)
     assert rows["adams-bashforth", None].states == 6
-    assert rows["trapezoidal", None].performance_bound.period == pytest.approx(3.1646e-3, rel=1e-3)
+    bound = performance_bound(in_units_of(0.4, EXAMPLE), "trapezoidal", TOLERANCE)
+    assert bound.period == pytest.approx(3.1646e-3, rel=1e-3)
     ranked = [rows[key] for key in [("pade", 2), ("pade", 1), ("rectangular", None)]]
     for measure in ("local_error", "global_error", "output_error"):
         first, second, third = (getattr(row, measure) for row in ranked)
@@ -102,12 +120,12 @@ def test_default_figures_do_not_depend_on_the_units_of_the_states():
     figures = []
     for unit in (1, 1e6):
         model = from_matrices([[-p, 0], [0, -30]], [unit, 1], [1 / unit, 1], 0, {"p": (1, 4)})
-        (row,) = compare(model, 0.01, [MethodChoice("rectangular")])
+        row = method_metrics(model, "rectangular", 0.01)
         figures.append([row.local_error, row.global_error, row.performance_bound.period])
     assert figures[0] == pytest.approx(figures[1])
 
 
 def test_compare_keeps_the_row_of_a_refused_method():
-    rows = {row.method: row for row in compare(reference_model("scalar", (-30, 1)), 0.1)}
-    assert "p = -20" in rows["trapezoidal"].refusal
-    assert math.isfinite(rows["rectangular"].output_error)
+    rows = compare(reference_model("scalar", (-30, 1)), 0.1)
+    assert "p = -20" in rows["trapezoidal", None].refusal
+    assert math.isfinite(rows["rectangular", None].output_error)

@@ -7,18 +7,26 @@ from support.lpv import (
     NAMES,
     REFERENCE,
     TRAJECTORIES,
+    as_rows,
     random_lfr,
     random_schedule,
     reference_model,
     relative_error,
+    simulate,
 )
 
-from zedloop.engine.discretize.methods import SCHEDULED, convergence_order, discretize_lfr
+from zedloop.engine.blocks import MethodChoice
+from zedloop.engine.diagram import Diagram
+from zedloop.engine.discretize.methods import (
+    SCHEDULED,
+    check_method,
+    convergence_order,
+    discretize_lfr,
+)
 from zedloop.engine.discretize.scheduled_analysis.bounds import instability
+from zedloop.engine.discretize.scheduled_analysis.metrics import exact_run, run_errors
 from zedloop.engine.discretize.scheduled_analysis.simulate import (
-    errors,
     freeze_sampled,
-    simulate,
     step_matrices,
 )
 from zedloop.engine.errors import DesignError
@@ -101,6 +109,22 @@ def smooth_output():
     return np.array([row(t, x)[2] for t, x in zip(times, states, strict=True)])
 
 
+def output_from(start, method, T, u, p, degree=None):
+    """The example's output from a continuous state, which is converted to the method's own."""
+    x, frozen = np.array(start, dtype=float), EXAMPLE.freeze(p[0])
+    f = frozen.A @ x + frozen.B @ u[:1]
+    state = {
+        "trapezoidal": (x - T / 2 * f) / math.sqrt(T),
+        # Earlier slopes to first order, which is enough for a third-order result.
+        "adams-bashforth": np.concatenate([x, f - T * frozen.A @ f, f - 2 * T * frozen.A @ f]),
+    }.get(method, x)
+    outputs = []
+    for system, value in zip(step_matrices(EXAMPLE, method, T, as_rows(p), degree), u, strict=True):
+        *state, output = system @ np.append(state, value)
+        outputs.append(output)
+    return np.array(outputs[:-1])
+
+
 @pytest.mark.parametrize("name", REFERENCE["orders"])
 def test_orders_of_convergence(name, smooth_output):
     (method, degree), measured = NAMES[name], []
@@ -112,11 +136,11 @@ def test_orders_of_convergence(name, smooth_output):
             t = np.arange(20 * split + 1) * T
             u, p = (np.ones_like(t), np.full_like(t, 0.4)) if kind == "constant" else smooth(t)
             start = [0.1, -0.2] if kind == "constant" else [0, 0]
-            y = simulate(EXAMPLE, method, T, u[:-1], p, degree, start)[::split, 0]
+            y = output_from(start, method, T, u, p, degree)[::split]
             if kind == "smooth":
                 found.append(relative_error(y, smooth_output))
             else:
-                exact = simulate(EXAMPLE, "exact", T, u[:-1], p, start=start)[::split, 0]
+                exact = output_from(start, "exact", T, u, p)[::split]
                 found.append(relative_error(y, exact))
         measured.append(math.log2(found[0] / found[1]))
     assert measured == pytest.approx(REFERENCE["orders"][name], abs=0.2)
@@ -154,6 +178,10 @@ def test_table_2(period):
         assert bool(instability(EXAMPLE, method, T, degree)) == unstable
 
 
+def errors(model, method, T, u, p):
+    return run_errors(model, method, T, exact_run(model, T, as_rows(u), as_rows(p)))
+
+
 def test_error_measures_in_closed_form():
     T, k = 0.1, np.arange(30)
     x, euler = 1 - np.exp(-k * T), 1 - (1 - T) ** k
@@ -185,12 +213,16 @@ def test_a_model_with_no_states(method):
     ("method", "degree", "words"),
     [
         ("exact", None, "analysis only"),
-        ("tustin", None, "Choose from .*trapezoidal"),
-        ("trapezoidal", 2, "has no degree"),
+        ("tustin", None, "The methods are .*trapezoidal"),
+        ("trapezoidal", 2, "degree: trapezoidal has no such option"),
         ("pade", 0, "whole number"),
         ("polynomial", 2.5, "whole number"),
     ],
 )
 def test_refusals(method, degree, words):
-    with pytest.raises(DesignError, match=words):
+    def apply(choice):
+        check_method(Diagram.of(EXAMPLE, 0.01, method=choice).block)
         discretize_lfr(EXAMPLE, method, 0.01, degree)
+
+    with pytest.raises(DesignError, match=words):
+        apply(MethodChoice(method, {} if degree is None else {"degree": degree}))

@@ -2,9 +2,8 @@ import operator
 
 import numpy as np
 import pytest
-from support.lpv import random_schedule, relative_error, throttle, throttle_times
+from support.lpv import random_schedule, relative_error, simulate, throttle, throttle_times
 
-from zedloop.engine.discretize.scheduled_analysis.simulate import simulate
 from zedloop.engine.errors import DesignError
 from zedloop.engine.models.frequency import Response
 from zedloop.engine.models.scheduled.expression import symbol

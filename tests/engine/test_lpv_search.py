@@ -76,7 +76,7 @@ def test_no_growth_is_found_in_contractions_and_chains_of_integrators(integrator
 def test_growth_is_found_beside_an_integrator_and_a_second_parameter():
     def state_matrix(point):
         A = np.eye(3)
-        A[:2, :2] = freeze_sampled(EXAMPLE, "pade", 1e-3, [point["a"] * point["b"]]).A
+        A[:2, :2] = freeze_sampled(EXAMPLE, "pade", 1e-3, {"p": point["a"] * point["b"]}).A
         A[2, 0] = 1e4
         return A
 

@@ -3,6 +3,7 @@ from pathlib import Path
 
 import numpy as np
 
+from zedloop.engine.discretize.scheduled_analysis import simulate as open_loop
 from zedloop.engine.models.scheduled.expression import symbol
 from zedloop.engine.models.scheduled.lfr import checked_lfr
 from zedloop.engine.models.scheduled.realize import from_pid
@@ -51,6 +52,15 @@ def random_lfr(rng, states=3, inputs=2, outputs=2):
 def random_schedule(rng, model, samples):
     low, high = np.array(list(model.ranges.values())).T
     return rng.uniform(low, high, size=(samples, len(low)))
+
+
+def as_rows(signal):
+    return np.asarray(signal, dtype=np.float64).reshape(len(signal), -1)
+
+
+def simulate(model, method, T, inputs, schedule, degree=None):
+    """The product's open-loop run, for signals that may be flat lists."""
+    return open_loop.simulate(model, method, T, as_rows(inputs), as_rows(schedule), degree)
 
 
 def relative_error(found, expected):

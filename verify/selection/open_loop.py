@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from zedloop.engine.analysis.margins import exact_delay_margin
 from zedloop.engine.analysis.worst_case import worst_over_box
 from zedloop.engine.blocks import MethodChoice
-from zedloop.engine.discretize.scheduled_analysis.compare import Row, compare
+from zedloop.engine.discretize.scheduled_analysis.metrics import MethodMetrics, method_metrics
 from zedloop.engine.discretize.scheduled_analysis.simulate import freeze_sampled
 from zedloop.engine.loop import Loop
 from zedloop.engine.models.scheduled.box import Point
@@ -14,7 +14,7 @@ from zedloop.engine.models.scheduled.lfr import LFR
 
 @dataclass(frozen=True)
 class OpenLoopMetrics:
-    errors: Row
+    errors: MethodMetrics
     # A method that is for analysis only has no code to check, so its margin is found here: the
     # least delay margin over frozen parameters.
     delay_margin: float | None
@@ -24,7 +24,7 @@ def open_loop_metrics(loop: Loop, method: MethodChoice) -> OpenLoopMetrics | Non
     """The metrics of a method for the loop's controller; None unless that is scheduled."""
     if not isinstance(design := loop.diagram.block.design, LFR):
         return None
-    (errors,) = compare(design, loop.sample_time, [method])
+    errors = method_metrics(design, method.name, loop.sample_time, method.options.get("degree"))
     if not errors.analysis_only or errors.refusal or loop.plant is None:
         return OpenLoopMetrics(errors, None)
 

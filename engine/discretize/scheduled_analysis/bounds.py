@@ -1,12 +1,14 @@
-"""The longest periods at which a method stays stable, and stays accurate, at every frozen point."""
+"""The longest periods at which a method stays stable, and stays accurate, at every frozen point.
+
+These are the stability and performance bounds of Toth et al. (2012); see discretize/scheduled.py.
+"""
 
 import itertools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from zedloop.engine.analysis.worst_case import least_on_grids
 from zedloop.engine.discretize.methods import SCHEDULED, chosen_degree, convergence_order
@@ -19,21 +21,22 @@ from zedloop.engine.models.state_space import AnyArray, Array
 # A pole this small, relative to the state matrix's fastest, is an integrator: rounding moves a
 # double one by the square root of the machine's precision.
 INTEGRATOR = 1e-7
-# Growth below this, relative to the pole's own step, is rounding.
+# Growth below this fraction of |pole| T is rounding.
 NEUTRAL = 1e-10
-# Past |pole| T = 30, even the highest degree of polynomial is unstable.
+# The values of |pole| T that are tried. Past 30, even the highest degree of polynomial is unstable.
 RAY = np.concatenate([[0.0], np.geomspace(1e-3, 0.5, 12), np.linspace(0.6, 30, 148)])
 BISECTIONS = 36
-# Above this many states and inputs, a bound by absolute values stands in for the corners.
+# Above this many states and inputs, the triangle inequality replaces a visit to each corner.
 MOST_CORNER_AXES = 10
+# These solve the constant part of the LFR exactly, and err only in the part through Delta.
+HOLD_METHODS = ("full-zoh", "first-zero-hold")
 
 
-@dataclass(frozen=True)
-class Bound:
-    """A period in seconds, perhaps infinite, and the point that sets it."""
+class Bound(NamedTuple):
+    """A period in seconds and, unless it is infinite, the point that sets it."""
 
     period: float
-    point: Point | None = None
+    point: Point
 
 
 def stability_bound(model: LFR, method: str, degree: int | None = None) -> Bound:
@@ -43,25 +46,26 @@ def stability_bound(model: LFR, method: str, degree: int | None = None) -> Bound
     """
     degree = chosen_degree(method, degree)
     if SCHEDULED[method].keeps_stability or model.states == 0:
-        return Bound(math.inf)
+        return Bound(math.inf, {})
 
     def periods(points: Array) -> Array:
-        poles = np.linalg.eigvals(model.closed(points)[:, : model.states, : model.states])
+        poles = model.frozen_poles(points)
         sizes = np.abs(poles)
         moving = sizes > INTEGRATOR * sizes.max(axis=1, keepdims=True)
         growing = moving & (poles.real > NEUTRAL * sizes)
         if not (moving & ~growing).any():
             return np.full(len(points), math.inf)
-        if method in ("full-zoh", "first-zero-hold"):
+        if method in HOLD_METHODS:
             return _scan(model, method, points, sizes[moving], (~moving).sum(1), growing.sum(1))
         chosen = moving & ~growing & (poles.imag >= 0)
         rays, index = np.unique(np.angle(poles[chosen]), return_inverse=True)
         limits = np.full(poles.shape, math.inf)
-        limits[chosen] = _reach(np.exp(1j * rays), method, degree or 1)[index] / sizes[chosen]
+        limits[chosen] = (
+            _stable_radius(np.exp(1j * rays), method, degree or 1)[index] / sizes[chosen]
+        )
         return np.asarray(limits.min(axis=1))
 
-    period, point = least_on_grids(periods, model.ranges, zooms=1)
-    return Bound(period, point if math.isfinite(period) else None)
+    return Bound(*least_on_grids(periods, model.ranges, zooms=1))
 
 
 def instability(model: LFR, method: str, sample_time: float, degree: int | None = None) -> str:
@@ -71,14 +75,14 @@ def instability(model: LFR, method: str, sample_time: float, degree: int | None 
         return ""
     return (
         f"{method} is stable only for sample times below {bound.period * 1e3:.4g} ms "
-        f"(at {describe(bound.point or {})}), and the sample time is {sample_time * 1e3:.4g} ms"
+        f"(at {describe(bound.point)}), and the sample time is {sample_time * 1e3:.4g} ms"
     )
 
 
-def _reach(directions: AnyArray, method: str, degree: int) -> Array:
+def _stable_radius(directions: AnyArray, method: str, degree: int) -> Array:
     """How far each ray from the origin runs inside the method's region of stability."""
     if method == "adams-bashforth":
-        return _adams_reach(directions)
+        return _adams_radius(directions)
 
     def grows(size: Array) -> AnyArray:
         step = size * directions
@@ -91,7 +95,7 @@ def _reach(directions: AnyArray, method: str, degree: int) -> Array:
     return _bisect(grows, RAY[first - 1], RAY[first])
 
 
-def _adams_reach(directions: AnyArray) -> Array:
+def _adams_radius(directions: AnyArray) -> Array:
     """On the region's edge a root is e^(i t), and the edge's angle rises with t."""
 
     def edge(t: Array) -> AnyArray:
@@ -116,9 +120,10 @@ def _bisect(fails: Callable[[Array], AnyArray], good: Array, bad: Array) -> Arra
 def _scan(
     model: LFR, method: str, points: Array, speeds: Array, integrators: AnyArray, growing: AnyArray
 ) -> Array:
-    """For methods whose poles are no function of the continuous ones: try periods in turn.
+    """Try periods in turn, for a method whose poles are no function of the continuous ones.
 
-    Only the point that fails first gets a finite period.
+    `speeds` are the sizes of the continuous poles. `integrators` and `growing` count, for each
+    point, the poles that do not decay anyway. Only the first point to fail gets a finite period.
     """
     rule, n = SCHEDULED[method].rule, model.states
     assert rule is not None
@@ -126,14 +131,16 @@ def _scan(
     def failing(T: float) -> AnyArray:
         try:
             with np.errstate(over="ignore", invalid="ignore"):
-                rates = np.linalg.eigvals(rule(model, T).closed(points)[:, :n, :n] - np.eye(n))
+                delta_poles = np.linalg.eigvals(
+                    rule(model, T).closed(points)[:, :n, :n] - np.eye(n)
+                )
         except (DesignError, np.linalg.LinAlgError):
             return np.ones(len(points), dtype=bool)
-        counted = np.abs(rates).argsort(axis=1).argsort(axis=1) >= integrators[:, None]
-        grows = growth(rates, True) > NEUTRAL * np.abs(rates) + n * np.finfo(float).eps
+        counted = np.abs(delta_poles).argsort(axis=1).argsort(axis=1) >= integrators[:, None]
+        grows = growth(delta_poles, True) > NEUTRAL * np.abs(delta_poles) + n * np.finfo(float).eps
         return np.asarray((grows & counted).sum(axis=1) > growing)
 
-    constant = np.linalg.eigvals(model.matrices[0])
+    constant = np.linalg.eigvals(model.M[:n, :n])
     shortest = 1e-3 / max(speeds.max(), np.abs(constant).max())
     # Beyond 30 time constants of a growing mode, the other modes drown in its rounding.
     longest = 30 / max(speeds.min() / 30, constant.real.max())
@@ -149,55 +156,38 @@ def _scan(
     return result
 
 
-def box_sides(box: ArrayLike, count: int, name: str) -> Array:
-    """Half-widths, one for all or one each."""
-    sides = np.asarray(box, dtype=np.float64).ravel()
-    if len(sides) not in (1, count) or not np.all((sides >= 0) & np.isfinite(sides)):
-        raise DesignError(f"the {name} box is {box!r}", f"Give 1 or {count} sizes, none negative.")
-    return sides * np.ones(count)
-
-
 def performance_bound(
-    model: LFR,
-    method: str,
-    state_box: ArrayLike,
-    input_box: ArrayLike = 1.0,
-    tolerance: float = 0.01,
-    degree: int | None = None,
+    model: LFR, method: str, tolerance: float, degree: int | None = None
 ) -> Bound:
     """The period at which the local error's leading term is `tolerance` of the largest state.
 
     That term is c T^(k+1) times the (k+1)-th derivative of x for a method of order k, taken over
-    the parameters and the corners of |x| <= state_box and |u| <= input_box.
+    the parameters and the corners of the box in which no state or input exceeds 1.
     """
     order, n = convergence_order(method, degree), model.states
     if math.isinf(order) or n == 0:
-        return Bound(math.inf)
-    k = int(order)
-    states = box_sides(state_box, n, "state")
-    sides = np.concatenate([states, box_sides(input_box, model.inputs, "input")])
+        return Bound(math.inf, {})
+    k, axes = int(order), n + model.inputs
     constant = {
         "pade": math.factorial(k // 2) ** 2 / (math.factorial(k) * math.factorial(k + 1)),
         "trapezoidal": 1 / 12,
         "first-zero-hold": 1 / 12,
         "adams-bashforth": 3 / 8,
     }.get(method, 1 / math.factorial(k + 1))
-    # The two hold methods solve the constant part exactly, and err only in the rest.
-    solved = model.matrices[0] * (method in ("full-zoh", "first-zero-hold"))
+    solved = model.M[:n, :n] if method in HOLD_METHODS else 0.0
 
     def periods(points: Array) -> Array:
         slope = model.closed(points)[:, :n]
         A = slope[:, :, :n]
         unit = np.abs(np.linalg.eigvals(A)).max() or 1.0  # of time, so that no power overflows
-        term = (A - solved) / unit @ np.linalg.matrix_power(A / unit, k - 1) @ slope / unit * sides
-        if len(sides) > MOST_CORNER_AXES:
+        term = (A - solved) / unit @ np.linalg.matrix_power(A / unit, k - 1) @ slope / unit
+        if axes > MOST_CORNER_AXES:
             peak = np.linalg.norm(np.abs(term).sum(axis=2), axis=1)
         else:
-            corners = np.array(list(itertools.product([1.0], *[[1.0, -1.0]] * (len(sides) - 1))))
+            corners = np.array(list(itertools.product([1.0], *[[1.0, -1.0]] * (axes - 1))))
             peak = np.linalg.norm(term @ corners.T, axis=1).max(axis=1)
         allowed = np.full(len(points), math.inf)
-        np.divide(tolerance * np.linalg.norm(states) / constant, peak, out=allowed, where=peak > 0)
+        np.divide(tolerance * math.sqrt(n) / constant, peak, out=allowed, where=peak > 0)
         return np.asarray(allowed ** (1 / (k + 1)) / unit)
 
-    period, point = least_on_grids(periods, model.ranges, zooms=1)
-    return Bound(period, point if math.isfinite(period) else None)
+    return Bound(*least_on_grids(periods, model.ranges, zooms=1))

@@ -86,6 +86,10 @@ class LFR:
         w = delta[:, :, None] * z
         return np.asarray(np.block([[A, B2], [C2, D22]]) + np.vstack([B1, D21]) @ w)
 
+    def frozen_poles(self, points: Array) -> AnyArray:
+        """The poles at each row of `points`."""
+        return np.linalg.eigvals(self.closed(points)[:, : self.states, : self.states])
+
     def values(self, point: Mapping[str, float] | ArrayLike) -> Array:
         """A point, given by name or in order, as an array."""
         if isinstance(point, Mapping):
