@@ -10,7 +10,7 @@ from counting import COMPILER, count, random_filter, random_state_space, run_on
 from scipy import signal
 from timing import Results
 
-from zedloop.codegen.generate import generate
+from zedloop.codegen.blocks.floating.lowering import generate
 from zedloop.codegen.options import CodeOptions
 from zedloop.engine.discretize.classical import tustin
 from zedloop.engine.models.state_space import state_space

@@ -2,8 +2,8 @@
 
 from timing import Results
 
+from zedloop.codegen.blocks.scheduled.lowering import generate_scheduled
 from zedloop.codegen.options import CodeOptions
-from zedloop.codegen.scheduled import generate_scheduled
 from zedloop.engine.discretize.methods import discretize_lfr
 from zedloop.engine.models.scheduled.expression import symbol
 from zedloop.engine.models.scheduled.realize import from_pid

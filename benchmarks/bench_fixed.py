@@ -11,7 +11,7 @@ from counting import COMPILER, SAMPLES, random_filter, run_on
 from scipy import signal
 from timing import Results
 
-from zedloop.codegen.fixed.generate import generate_fixed
+from zedloop.codegen.blocks.fixed.lowering import generate_fixed
 from zedloop.codegen.options import CodeOptions
 from zedloop.engine.models.zpk import from_zpk
 from zedloop.targets.chips.chip import load_chip

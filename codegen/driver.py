@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from zedloop.codegen.generate import generate as generate_floating
+from zedloop.codegen.blocks.floating.lowering import generate as generate_floating
 from zedloop.codegen.implementation import Implementation, OwnCode
 from zedloop.codegen.interface import Interface, Source
 from zedloop.codegen.options import CodeOptions
@@ -23,11 +23,11 @@ def generate(diagram: Diagram, options: CodeOptions) -> Implementation:
     model, interface = diagram.model, interface_of(diagram, options)
     options = replace(options, limits=diagram.limits, description=_description(diagram, options))
     if isinstance(model, LFR):
-        from zedloop.codegen.scheduled import generate_scheduled
+        from zedloop.codegen.blocks.scheduled.lowering import generate_scheduled
 
         made = generate_scheduled(model, options)
     elif interface.is_fixed_point:
-        from zedloop.codegen.fixed.generate import generate_fixed
+        from zedloop.codegen.blocks.fixed.lowering import generate_fixed
 
         assert options.input_range is not None
         assert options.output_range is not None

@@ -7,7 +7,6 @@ frame after any damage. Numbers are little-endian. The board answers every frame
 
 import hashlib
 import json
-from dataclasses import astuple
 from enum import IntEnum
 
 from zedloop.codegen.interface import Source
@@ -32,7 +31,10 @@ class Kind(IntEnum):
 def identity(source: Source) -> bytes:
     """Eight bytes that change with any character of the controller's files."""
     files = sorted((name, text.replace("\r\n", "\n")) for name, text in source.files.items())
-    described = json.dumps([PROTOCOL, astuple(source.interface), files])
+    # Boards hold this hash, so the fields and their order must stay as they are.
+    io = source.interface
+    shape = [io.name, io.inputs, io.outputs, io.parameters, io.arithmetic]
+    described = json.dumps([PROTOCOL, [*shape, io.input_scales, io.output_scales], files])
     return hashlib.sha256(described.encode()).digest()[:8]
 
 

@@ -1,6 +1,7 @@
 """Generated files, and the C interface that they offer."""
 
 from dataclasses import dataclass
+from enum import IntEnum
 
 import numpy as np
 
@@ -8,6 +9,15 @@ from zedloop.engine.models.state_space import AnyArray, Array
 
 C_TYPES = {"float32": "float", "float64": "double", "q31": "int32_t", "q15": "int16_t"}
 DTYPES = {"float32": "<f4", "float64": "<f8", "q31": "<i4", "q15": "<i2"}
+
+
+class Status(IntEnum):
+    """What NAME_step and NAME_reset return."""
+
+    OK = 0
+    BAD_INPUT = 1
+    OVERFLOW = 2
+    CLAMPED = 3
 
 
 @dataclass(frozen=True)
@@ -41,6 +51,13 @@ class Interface:
     def full_scale(self) -> int:
         """In fixed point, the count that stands for a channel's range."""
         return int(2 ** (8 * self.dtype.itemsize - 1))
+
+    def arguments(self, state: str, inputs: str, parameters: str, outputs: str) -> str:
+        """The argument list of NAME_step or NAME_reset, in a call or in a declaration."""
+        given = (
+            (state, inputs, parameters, outputs) if self.parameters else (state, inputs, outputs)
+        )
+        return ", ".join(given)
 
     def to_raw(self, inputs: Array) -> AnyArray:
         """Real inputs as the C receives them: rounded to nearest even, and saturated if fixed."""

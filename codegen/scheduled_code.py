@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 
+from zedloop.codegen.arithmetic.floating.emitter import Sums
 from zedloop.codegen.ir.nodes import (
     Constant,
     Expression,
@@ -12,7 +13,6 @@ from zedloop.codegen.ir.nodes import (
     condition,
     select,
 )
-from zedloop.codegen.sums import Sums
 from zedloop.engine.models.state_space import Array
 
 

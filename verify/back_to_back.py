@@ -8,13 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from zedloop.codegen.implementation import Implementation
-from zedloop.codegen.rounding import step_gain
 from zedloop.cosim.metrics import Outcome
 from zedloop.cosim.native.binding import Binding, NativeCode, columns
 from zedloop.cosim.scenario import Scenario
 from zedloop.cosim.simulate import simulate
 from zedloop.cosim.step_response import SAME
-from zedloop.engine.analysis.response import settling_samples
+from zedloop.engine.analysis.response import settling_samples, step_gain
 from zedloop.engine.antiwindup.gain import Windup, antiwindup, following_gain
 from zedloop.engine.loop import Loop
 from zedloop.engine.models.scheduled.lfr import as_lfr

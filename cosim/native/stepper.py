@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from zedloop.codegen.wrapper import STATUSES
+from zedloop.codegen.interface import Status
 from zedloop.cosim.native import transitions
 from zedloop.cosim.native.binding import Binding, NativeCode, columns, view
 from zedloop.cosim.native.statistics import Statistics
@@ -65,7 +65,7 @@ class Stepper:
         converters = (sensors.resolution, sensors.range, actuators.resolution, actuators.range)
         shape = {
             "BITS": BITS,
-            "CLAMPED": STATUSES["CLAMPED"][0],
+            "CLAMPED": Status.CLAMPED.value,
             "CALLBACK_FAILED": _CALLBACK_FAILED,
             "STATES": system.states,
             "INPUTS": io.inputs,

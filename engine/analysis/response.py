@@ -10,6 +10,7 @@ import numpy as np
 from zedloop.engine.analysis.loop_gain import SampledLoopGain, check_loop, feedback, is_loop_stable
 from zedloop.engine.loop import LinearLoop
 from zedloop.engine.models.bilinear import bilinear
+from zedloop.engine.models.frequency import Response
 from zedloop.engine.models.modes import growth, is_stable
 from zedloop.engine.models.pade import rational
 from zedloop.engine.models.state_space import (
@@ -129,3 +130,14 @@ def steady_gain(loop: LinearLoop) -> SteadyGain | None:
     except np.linalg.LinAlgError:
         return None
     return SteadyGain(y[:, :unknown] @ solved, u[:, :unknown] @ solved)
+
+
+def step_gain(model: StateSpace, samples: float) -> Array:
+    """(outputs, inputs): a size that each step response reaches within about so many samples.
+
+    At a real z > 1 the frequency response is a weighted mean of about the first 1 / (z - 1) samples
+    of the step response, so it is never above their peak. At most 1e7 samples are considered.
+    """
+    fastest = growth(np.linalg.eigvals(model.delta_A), sampled=True).max(initial=0.0)
+    points = np.geomspace(10, max(1 / samples, 1e-7), 30) + 2 * fastest
+    return np.asarray(np.abs(Response(model).at(points.astype(np.complex128))).max(axis=0))

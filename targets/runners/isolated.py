@@ -82,10 +82,14 @@ def _check_interface(source: Source) -> None:
     try:
         build(host_compiler(), ["-std=gnu99", "-c", "zedloop-contract.c"], files, "contract.o")
     except CompileError as error:
-        points = f"const {io.c_type} p[{io.parameters}], " * bool(io.parameters)
+        arguments = io.arguments(
+            f"{io.name}_state *s",
+            f"const {io.c_type} in[{io.inputs}]",
+            f"const {io.c_type} p[{io.parameters}]",
+            f"{io.c_type} out[{io.outputs}]",
+        )
         raise rejected(
             error,
             f"The design needs a type {io.name}_state, void {io.name}_init({io.name}_state *s) and "
-            f"int {io.name}_step({io.name}_state *s, const {io.c_type} in[{io.inputs}], {points}"
-            f"{io.c_type} out[{io.outputs}]). Another interface takes a {stem}_adapter.c.",
+            f"int {io.name}_step({arguments}). Another interface takes a {stem}_adapter.c.",
         ) from None

@@ -11,7 +11,7 @@ from support.models import PAPER_CONTROLLER, PAPER_PLANT
 
 import zedloop
 from zedloop import pipeline
-from zedloop.codegen.fixed.generate import generate_fixed
+from zedloop.codegen.blocks.fixed.lowering import generate_fixed
 
 EXAMPLES = [ROOT / f"examples/{name}_q15.toml" for name in ("lowpass", "current")]
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from support.models import random_stable
 
-from zedloop.codegen.fixed.gains import joint_peak, peak_gains
-from zedloop.codegen.fixed.stages import DoesNotFit, quantize
+from zedloop.codegen.arithmetic.fixed.gains import joint_peak, peak_gains
+from zedloop.codegen.arithmetic.fixed.stages import DoesNotFit, quantize
 from zedloop.engine.discretize.classical import tustin
 
 ONE, ZERO = np.ones((1, 1)), np.zeros((1, 1))

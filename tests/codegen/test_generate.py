@@ -6,10 +6,10 @@ from scipy import signal
 from support.models import PAPER_CONTROLLER, random_stable
 from support.oracles import respond
 
-from zedloop.codegen import generate as generator
-from zedloop.codegen.generate import generate
+from zedloop.codegen.arithmetic.realization import realizations
+from zedloop.codegen.blocks.floating import lowering as generator
+from zedloop.codegen.blocks.floating.lowering import generate
 from zedloop.codegen.options import CodeOptions
-from zedloop.codegen.realization import realizations
 from zedloop.engine.discretize.classical import tustin, zoh
 from zedloop.engine.errors import DesignError
 from zedloop.engine.models.state_space import state_space, static

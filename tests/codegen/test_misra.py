@@ -7,7 +7,7 @@ from support.examples import EXAMPLES, ROOT, example_code
 from support.integer_code import fixed
 from support.tools import need
 
-from zedloop.codegen.generate import generate
+from zedloop.codegen.blocks.floating.lowering import generate
 from zedloop.codegen.options import CodeOptions
 from zedloop.engine.models.zpk import from_zpk
 

@@ -18,8 +18,8 @@ from support.lpv import (
 )
 from support.tools import need
 
+from zedloop.codegen.blocks.scheduled.lowering import generate_scheduled
 from zedloop.codegen.options import CodeOptions
-from zedloop.codegen.scheduled import generate_scheduled
 from zedloop.engine.discretize.methods import SCHEDULED, discretize_lfr
 from zedloop.engine.errors import DesignError
 from zedloop.engine.models.scheduled.expression import symbol

@@ -8,7 +8,7 @@ from support.models import PAPER_CONTROLLER, random_stable
 from support.oracles import respond
 from support.tools import need
 
-from zedloop.codegen.generate import generate
+from zedloop.codegen.blocks.floating.lowering import generate
 from zedloop.codegen.options import CodeOptions
 from zedloop.engine.discretize.classical import tustin, zoh
 from zedloop.engine.models.state_space import diagonal, parallel, series, static

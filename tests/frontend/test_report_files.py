@@ -90,7 +90,7 @@ def test_user_text_stays_text(tmp_path):
 
 def test_user_text_stays_inside_the_c_comment(tmp_path):
     need("gcc")
-    from zedloop.codegen.generate import generate
+    from zedloop.codegen.blocks.floating.lowering import generate
     from zedloop.codegen.options import CodeOptions
     from zedloop.engine.models.state_space import static
 

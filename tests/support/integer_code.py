@@ -7,7 +7,7 @@ from scipy import signal
 from support.c_code import STRICT, run, write
 from support.tools import need
 
-from zedloop.codegen.fixed.generate import generate_fixed
+from zedloop.codegen.blocks.fixed.lowering import generate_fixed
 from zedloop.codegen.options import CodeOptions
 
 UBSAN = ["-fsanitize=undefined", "-fno-sanitize-recover=all"]

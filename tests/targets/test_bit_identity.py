@@ -10,10 +10,10 @@ from support.lpv import random_lfr
 from support.models import random_stable
 from support.tools import need
 
-from zedloop.codegen.fixed.generate import generate_fixed
-from zedloop.codegen.generate import generate
+from zedloop.codegen.blocks.fixed.lowering import generate_fixed
+from zedloop.codegen.blocks.floating.lowering import generate
+from zedloop.codegen.blocks.scheduled.lowering import generate_scheduled
 from zedloop.codegen.options import CodeOptions
-from zedloop.codegen.scheduled import generate_scheduled
 from zedloop.engine.discretize.classical import tustin
 from zedloop.engine.discretize.methods import discretize_lfr
 from zedloop.engine.errors import DesignError

@@ -9,9 +9,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from zedloop.codegen.fixed.channels import Channels
-from zedloop.codegen.fixed.gains import peak_gains, reached
-from zedloop.codegen.realization import (
+from zedloop.codegen.arithmetic.fixed.channels import Channels
+from zedloop.codegen.arithmetic.fixed.gains import peak_gains, reached
+from zedloop.codegen.arithmetic.realization import (
     INTEGRATOR,
     SEPARATIONS,
     SLOW,

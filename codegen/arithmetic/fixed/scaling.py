@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from zedloop.codegen.fixed.channels import Channels
-from zedloop.codegen.fixed.forms import Form, is_power_of_two
-from zedloop.codegen.fixed.gains import joint_peak, peak_gains
-from zedloop.codegen.fixed.stages import DoesNotFit, Stage, quantize
-from zedloop.codegen.realization import Realization
+from zedloop.codegen.arithmetic.fixed.channels import Channels
+from zedloop.codegen.arithmetic.fixed.forms import Form, is_power_of_two
+from zedloop.codegen.arithmetic.fixed.gains import joint_peak, peak_gains
+from zedloop.codegen.arithmetic.fixed.stages import DoesNotFit, Stage, quantize
+from zedloop.codegen.arithmetic.realization import Realization
 from zedloop.engine.antiwindup.gain import resting_state
 from zedloop.engine.models.state_space import AnyArray, Array, StateSpace
 

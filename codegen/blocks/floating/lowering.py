@@ -5,14 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from zedloop.codegen.arithmetic.floating.emitter import Sums
+from zedloop.codegen.arithmetic.floating.rounding import Rounding, Yardstick
+from zedloop.codegen.arithmetic.realization import INTEGRATOR, Realization, realizations
+from zedloop.codegen.blocks.floating.dynamics import Extras, lower
 from zedloop.codegen.c_printer import print_program
 from zedloop.codegen.interface import Interface
 from zedloop.codegen.ir.nodes import count_operations
-from zedloop.codegen.lowering import Extras, lower
 from zedloop.codegen.options import CodeOptions, Generated
-from zedloop.codegen.realization import INTEGRATOR, Realization, realizations
-from zedloop.codegen.rounding import Rounding, Yardstick
-from zedloop.codegen.sums import Sums
 from zedloop.codegen.wrapper import Setting, wrap
 from zedloop.engine.antiwindup.gain import Windup, antiwindup, resting_state
 from zedloop.engine.errors import DesignError

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from zedloop.codegen.realization import EPSILON, INTEGRATOR, Realization
+from zedloop.codegen.arithmetic.realization import EPSILON, INTEGRATOR, Realization
 from zedloop.engine.models.frequency import BATCH, Resolvent, Response, frequency_grid
 from zedloop.engine.models.modes import growth
 from zedloop.engine.models.state_space import Array, ComplexArray, StateSpace
@@ -160,10 +160,3 @@ def _ringing(model: StateSpace) -> Array:
         return np.zeros(model.outputs)
     gains = np.abs(Response(model).at(points - 1)).max(axis=2)
     return np.asarray(np.max(gains * ((np.abs(points) - 1) / np.abs(points - 1))[:, None], axis=0))
-
-
-def step_gain(model: StateSpace, samples: float) -> Array:
-    """(outputs, inputs): a size that each step response reaches within about so many samples."""
-    fastest = growth(np.linalg.eigvals(model.delta_A), sampled=True).max(initial=0.0)
-    points = np.geomspace(10, max(1 / samples, INTEGRATOR), 30) + 2 * fastest
-    return np.asarray(np.abs(Response(model).at(points.astype(np.complex128))).max(axis=0))

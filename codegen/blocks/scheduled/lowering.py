@@ -5,17 +5,22 @@ from dataclasses import replace
 
 import numpy as np
 
+from zedloop.codegen.arithmetic.floating.emitter import Sums
+from zedloop.codegen.arithmetic.floating.rounding import Rounding
+from zedloop.codegen.arithmetic.realization import SLOW
+from zedloop.codegen.blocks.floating.lowering import (
+    HEADROOM,
+    input_ceiling,
+    out_of_tolerance,
+    rounding_warnings,
+)
+from zedloop.codegen.blocks.scheduled.dynamics import Equations, equations, kernel
+from zedloop.codegen.blocks.scheduled.rounding import scheduled_rounding
 from zedloop.codegen.c_printer import print_program
-from zedloop.codegen.generate import HEADROOM, input_ceiling, out_of_tolerance, rounding_warnings
 from zedloop.codegen.interface import Interface
 from zedloop.codegen.ir.nodes import count_operations
 from zedloop.codegen.options import CodeOptions, Generated
-from zedloop.codegen.realization import SLOW
-from zedloop.codegen.rounding import Rounding
 from zedloop.codegen.scheduled_code import Code
-from zedloop.codegen.scheduled_kernel import Equations, equations, kernel
-from zedloop.codegen.scheduled_rounding import scheduled_rounding
-from zedloop.codegen.sums import Sums
 from zedloop.codegen.wrapper import Ports, Setting, wrap
 from zedloop.engine.antiwindup.rest import scheduled_rest
 from zedloop.engine.antiwindup.scheduled import scheduled_windup

@@ -5,10 +5,19 @@ from itertools import groupby
 
 import numpy as np
 
-from zedloop.codegen.fixed.accuracy import output_steps, saturates
-from zedloop.codegen.fixed.channels import Channels
-from zedloop.codegen.fixed.integers import Total, Writer, cast, holding, integer, number, shifted
-from zedloop.codegen.fixed.scaling import Plan
+from zedloop.codegen.arithmetic.fixed.accuracy import output_steps, saturates
+from zedloop.codegen.arithmetic.fixed.channels import Channels
+from zedloop.codegen.arithmetic.fixed.emitter import (
+    Total,
+    Writer,
+    cast,
+    holding,
+    integer,
+    number,
+    shifted,
+)
+from zedloop.codegen.arithmetic.fixed.scaling import Plan
+from zedloop.codegen.blocks.floating.dynamics import is_large
 from zedloop.codegen.ir.nodes import (
     INDEX,
     Assign,
@@ -24,7 +33,6 @@ from zedloop.codegen.ir.nodes import (
     offset,
     select,
 )
-from zedloop.codegen.lowering import is_large
 from zedloop.codegen.wrapper import Kernel, Ports
 
 

@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from zedloop.codegen.arithmetic.floating.emitter import Sums
+from zedloop.codegen.arithmetic.realization import Realization
 from zedloop.codegen.interface import Interface
 from zedloop.codegen.ir.nodes import (
     INDEX,
@@ -20,8 +22,6 @@ from zedloop.codegen.ir.nodes import (
     Variable,
     offset,
 )
-from zedloop.codegen.realization import Realization
-from zedloop.codegen.sums import Sums
 from zedloop.codegen.wrapper import Kernel, Ports
 from zedloop.engine.antiwindup.gain import Windup
 from zedloop.engine.models.state_space import AnyArray, Array

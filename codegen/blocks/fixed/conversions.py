@@ -1,6 +1,6 @@
 """The header's scale factors, and its helpers between real values and counts."""
 
-from zedloop.codegen.fixed.integers import cast, number
+from zedloop.codegen.arithmetic.fixed.emitter import cast, number
 from zedloop.codegen.interface import Interface
 from zedloop.codegen.ir.nodes import (
     Assign,

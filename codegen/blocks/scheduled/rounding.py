@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from zedloop.codegen.arithmetic.floating.rounding import Rounding, Yardstick
+from zedloop.codegen.arithmetic.realization import INTEGRATOR, Realization
+from zedloop.codegen.blocks.scheduled.dynamics import Equations
 from zedloop.codegen.ir.nodes import Assign, Constant, Expression, Let, Operation, Variable
-from zedloop.codegen.realization import INTEGRATOR, Realization
-from zedloop.codegen.rounding import Rounding, Yardstick
-from zedloop.codegen.scheduled_kernel import Equations
 from zedloop.codegen.wrapper import Ports
 from zedloop.engine.analysis.worst_case import least_on_grids, worst_over_box
 from zedloop.engine.models.frequency import Response

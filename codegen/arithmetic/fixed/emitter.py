@@ -9,7 +9,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from zedloop.codegen.fixed.stages import Stage
+from zedloop.codegen.arithmetic.fixed.stages import Stage
+from zedloop.codegen.arithmetic.floating.emitter import Sums
 from zedloop.codegen.ir.nodes import (
     Assign,
     Call,
@@ -26,7 +27,6 @@ from zedloop.codegen.ir.nodes import (
     condition,
     offset,
 )
-from zedloop.codegen.sums import Sums
 
 
 def integer(bits: int) -> str:

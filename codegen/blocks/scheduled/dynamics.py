@@ -7,7 +7,10 @@ from operator import mul
 
 import numpy as np
 
-from zedloop.codegen.delta_solve import Solve, solve_delta
+from zedloop.codegen.arithmetic.floating.emitter import Sums
+from zedloop.codegen.blocks.floating.dynamics import state_arrays, state_fields, update_comment
+from zedloop.codegen.blocks.scheduled.delta_solve import Solve, solve_delta
+from zedloop.codegen.blocks.scheduled.rows import live, rows_with_z
 from zedloop.codegen.ir.nodes import (
     Assign,
     Comment,
@@ -19,10 +22,7 @@ from zedloop.codegen.ir.nodes import (
     Variable,
     condition,
 )
-from zedloop.codegen.lowering import state_arrays, state_fields, update_comment
 from zedloop.codegen.scheduled_code import Code
-from zedloop.codegen.scheduled_rows import live, rows_with_z
-from zedloop.codegen.sums import Sums
 from zedloop.codegen.wrapper import Kernel, Ports
 from zedloop.engine.antiwindup.scheduled import Cell, ScheduledWindup
 from zedloop.engine.models.scheduled.lfr import LFR

@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from zedloop.codegen.fixed.channels import Channels
-from zedloop.codegen.fixed.forms import is_power_of_two
-from zedloop.codegen.fixed.gains import peak_gains
-from zedloop.codegen.fixed.scaling import Plan, disturbed
-from zedloop.codegen.realization import INTEGRATOR, Realization
+from zedloop.codegen.arithmetic.fixed.channels import Channels
+from zedloop.codegen.arithmetic.fixed.forms import is_power_of_two
+from zedloop.codegen.arithmetic.fixed.gains import peak_gains
+from zedloop.codegen.arithmetic.fixed.scaling import Plan, disturbed
+from zedloop.codegen.arithmetic.realization import INTEGRATOR, Realization
 from zedloop.engine.models.frequency import Response
 from zedloop.engine.models.state_space import Array, StateSpace, parallel
 

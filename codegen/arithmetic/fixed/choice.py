@@ -8,11 +8,11 @@ from functools import cache
 
 import numpy as np
 
-from zedloop.codegen.fixed.accuracy import arithmetic_bound, error_bound, idle_bound
-from zedloop.codegen.fixed.channels import Channels
-from zedloop.codegen.fixed.forms import Form, forms
-from zedloop.codegen.fixed.scaling import Plan, Word, needed_peaks, scale
-from zedloop.codegen.fixed.stages import DoesNotFit
+from zedloop.codegen.arithmetic.fixed.accuracy import arithmetic_bound, error_bound, idle_bound
+from zedloop.codegen.arithmetic.fixed.channels import Channels
+from zedloop.codegen.arithmetic.fixed.forms import Form, forms
+from zedloop.codegen.arithmetic.fixed.scaling import Plan, Word, needed_peaks, scale
+from zedloop.codegen.arithmetic.fixed.stages import DoesNotFit
 from zedloop.engine.models.state_space import AnyArray, Array, StateSpace
 
 # Words that cost alike on a 32-bit chip. A 32-bit sum is shared between signal and weight.

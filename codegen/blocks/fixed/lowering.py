@@ -6,19 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from zedloop.codegen.c_printer import print_program
-from zedloop.codegen.fixed.accuracy import (
+from zedloop.codegen.arithmetic.fixed.accuracy import (
     arithmetic_bound,
     dc_gain_change,
     idle_bound,
     pole_shift,
     saturates,
 )
-from zedloop.codegen.fixed.channels import Channels, channels_of
-from zedloop.codegen.fixed.choice import Choice, choose
-from zedloop.codegen.fixed.conversions import conversions
-from zedloop.codegen.fixed.lowering import carried, lower, state_type
-from zedloop.codegen.fixed.scaling import Plan
+from zedloop.codegen.arithmetic.fixed.channels import Channels, channels_of
+from zedloop.codegen.arithmetic.fixed.choice import Choice, choose
+from zedloop.codegen.arithmetic.fixed.scaling import Plan
+from zedloop.codegen.blocks.fixed.conversions import conversions
+from zedloop.codegen.blocks.fixed.dynamics import carried, lower, state_type
+from zedloop.codegen.c_printer import print_program
 from zedloop.codegen.ir.nodes import count_operations
 from zedloop.codegen.options import CodeOptions, Generated
 from zedloop.codegen.wrapper import Setting, wrap

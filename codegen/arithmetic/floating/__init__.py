@@ -1,0 +1,1 @@
+"""Floating-point sums, and an estimate of their rounding error."""

@@ -1,0 +1,1 @@
+"""A time-invariant block in fixed point."""

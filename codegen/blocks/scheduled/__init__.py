@@ -1,0 +1,1 @@
+"""A gain-scheduled block, given as a discrete LFR, in floating point."""
