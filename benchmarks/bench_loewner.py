@@ -11,7 +11,7 @@ from timing import Results, best_time, default_check_time
 from zedloop.engine.analysis.hsdma import hsdma_delay_margin
 from zedloop.engine.discretize.classical import tustin
 from zedloop.engine.discretize.loewner.discretize import loewner
-from zedloop.engine.fitting.fidelity import discretization_error, hold
+from zedloop.engine.fitting.discretization_error import discretization_error, hold
 from zedloop.engine.fitting.loewner import Pencil, to_circle
 from zedloop.engine.models.frequency import Response
 from zedloop.engine.models.frequency_model import S, exp, from_fractions

@@ -19,7 +19,7 @@ from zedloop.engine.blocks import Block
 from zedloop.engine.discretize.closed_loop.indices import stability_index
 from zedloop.engine.discretize.scheduled_analysis.bounds import instability
 from zedloop.engine.errors import DesignError
-from zedloop.engine.fitting.fidelity import discretization_error, error_floor
+from zedloop.engine.fitting.discretization_error import discretization_error, error_floor
 from zedloop.engine.loop import LinearLoop, Loop
 from zedloop.engine.models.scheduled.lfr import LFR
 from zedloop.engine.models.state_space import StateSpace

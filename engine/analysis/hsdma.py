@@ -8,7 +8,7 @@ import numpy as np
 from zedloop.engine.analysis.crossovers import gain_crossovers
 from zedloop.engine.errors import DesignError
 from zedloop.engine.fitting.continuous import Fit
-from zedloop.engine.fitting.fidelity import gains
+from zedloop.engine.fitting.discretization_error import gains
 from zedloop.engine.fitting.least_squares import Target, least_squares
 from zedloop.engine.fitting.loewner import Pencil, thinned
 from zedloop.engine.fitting.nehari import nehari

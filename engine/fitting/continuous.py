@@ -8,9 +8,8 @@ import numpy as np
 from numpy.polynomial import polynomial as poly
 
 from zedloop.engine.errors import DesignError
-from zedloop.engine.fitting.fidelity import Band, gains, levelling
-from zedloop.engine.fitting.hidden import refuse_hidden_growth
-from zedloop.engine.fitting.lasting import (
+from zedloop.engine.fitting.discretization_error import Band, gains, levelling
+from zedloop.engine.fitting.integrators import (
     SERIES_NOISE,
     channel_sizes,
     integrator_chain,
@@ -18,6 +17,7 @@ from zedloop.engine.fitting.lasting import (
 )
 from zedloop.engine.fitting.least_squares import Target, least_squares, padded, spacing
 from zedloop.engine.fitting.loewner import Pencil, thinned
+from zedloop.engine.fitting.unstable_poles import refuse_hidden_growth
 from zedloop.engine.models.frequency import Response
 from zedloop.engine.models.frequency_model import FrequencyModel
 from zedloop.engine.models.modes import split

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
-from zedloop.engine.fitting.fidelity import gains
+from zedloop.engine.fitting.discretization_error import gains
 from zedloop.engine.models.frequency import Resolvent, Response
 from zedloop.engine.models.state_space import (
     AnyArray,

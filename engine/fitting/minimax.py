@@ -13,7 +13,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from zedloop.engine.fitting.fidelity import gains
+from zedloop.engine.fitting.discretization_error import gains
 from zedloop.engine.fitting.least_squares import Basis, Target, tamed
 from zedloop.engine.models.state_space import AnyArray, Array, ComplexArray, StateSpace
 

@@ -7,7 +7,7 @@ from support.models import random_stable
 from zedloop.engine.discretize.classical import impulse, tustin, zoh
 from zedloop.engine.discretize.loewner.discretize import loewner
 from zedloop.engine.errors import DesignError
-from zedloop.engine.fitting.fidelity import discretization_error
+from zedloop.engine.fitting.discretization_error import discretization_error
 from zedloop.engine.models.frequency_model import S, exp, from_data, from_fractions, from_function
 from zedloop.engine.models.state_space import parallel, state_space, static
 from zedloop.engine.models.zpk import from_polynomials

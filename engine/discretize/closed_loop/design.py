@@ -9,16 +9,16 @@ import numpy as np
 from zedloop.engine.analysis.loop_gain import is_loop_stable
 from zedloop.engine.discretize.classical import delayed, tustin
 from zedloop.engine.discretize.closed_loop.analog import AnalogLoop, merged
-from zedloop.engine.discretize.closed_loop.family import Family, frame
+from zedloop.engine.discretize.closed_loop.diagnostics import dc_gain_ratio, remarks
 from zedloop.engine.discretize.closed_loop.four_block import four_block
-from zedloop.engine.discretize.closed_loop.guard import Guard
 from zedloop.engine.discretize.closed_loop.indices import floor, norm
+from zedloop.engine.discretize.closed_loop.initial_guesses import Surrogate, starts
 from zedloop.engine.discretize.closed_loop.kept import Parts, controller_parts
 from zedloop.engine.discretize.closed_loop.lifting import Operator
-from zedloop.engine.discretize.closed_loop.remarks import dc_gain_ratio, remarks
+from zedloop.engine.discretize.closed_loop.parametrization import Family, frame
 from zedloop.engine.discretize.closed_loop.response import ResponseCost
 from zedloop.engine.discretize.closed_loop.search import Search
-from zedloop.engine.discretize.closed_loop.starts import Surrogate, starts
+from zedloop.engine.discretize.closed_loop.stabilization import Guard
 from zedloop.engine.errors import DesignError
 from zedloop.engine.models.modes import is_stable
 from zedloop.engine.models.state_space import ComplexArray, StateSpace, parallel

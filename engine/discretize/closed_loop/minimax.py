@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from zedloop.engine.discretize.closed_loop.analog import adjoint, inverse
-from zedloop.engine.discretize.closed_loop.descent import effective, real_columns
 from zedloop.engine.discretize.closed_loop.discs import Discs
-from zedloop.engine.discretize.closed_loop.family import Family
-from zedloop.engine.discretize.closed_loop.guard import Guard
+from zedloop.engine.discretize.closed_loop.initial_guesses import Surrogate
+from zedloop.engine.discretize.closed_loop.least_squares import effective, real_columns
 from zedloop.engine.discretize.closed_loop.lifting import Operator
-from zedloop.engine.discretize.closed_loop.starts import Surrogate
+from zedloop.engine.discretize.closed_loop.parametrization import Family
+from zedloop.engine.discretize.closed_loop.stabilization import Guard
 from zedloop.engine.models.state_space import Array, ComplexArray
 
 # The level stays this far above the floor, where the discs are singular.

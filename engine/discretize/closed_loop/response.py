@@ -14,11 +14,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from zedloop.engine.discretize.closed_loop.analog import AnalogLoop, adjoint, inverse
-from zedloop.engine.discretize.closed_loop.descent import descend, real_columns, real_parts
-from zedloop.engine.discretize.closed_loop.family import Family
-from zedloop.engine.discretize.closed_loop.guard import Guard
 from zedloop.engine.discretize.closed_loop.harmonics import harmonics
+from zedloop.engine.discretize.closed_loop.least_squares import descend, real_columns, real_parts
 from zedloop.engine.discretize.closed_loop.lifting import HARMONICS
+from zedloop.engine.discretize.closed_loop.parametrization import Family
+from zedloop.engine.discretize.closed_loop.stabilization import Guard
 from zedloop.engine.models.frequency import Response
 from zedloop.engine.models.state_space import AnyArray, Array, ComplexArray, StateSpace
 

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from zedloop.engine.discretize.closed_loop.analog import AnalogLoop, decaying_poles, merged
-from zedloop.engine.discretize.closed_loop.guard import Guard
 from zedloop.engine.discretize.closed_loop.indices import norm
+from zedloop.engine.discretize.closed_loop.initial_guesses import Member, Surrogate, softened
 from zedloop.engine.discretize.closed_loop.lifting import Operator
 from zedloop.engine.discretize.closed_loop.minimax import Minimax
 from zedloop.engine.discretize.closed_loop.response import ResponseCost
-from zedloop.engine.discretize.closed_loop.starts import Member, Surrogate, softened
+from zedloop.engine.discretize.closed_loop.stabilization import Guard
 from zedloop.engine.models.modes import split_integrators
 from zedloop.engine.models.state_space import StateSpace
 

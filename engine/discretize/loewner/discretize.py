@@ -7,11 +7,11 @@ from numbers import Integral
 import numpy as np
 
 from zedloop.engine.discretize.classical import tustin, zoh
-from zedloop.engine.discretize.loewner.cautions import warnings_for
-from zedloop.engine.discretize.loewner.problem import SLACK_SAMPLES, Problem, Subject
+from zedloop.engine.discretize.loewner.decomposition import SLACK_SAMPLES, Problem, Subject
+from zedloop.engine.discretize.loewner.diagnostics import warnings_for
 from zedloop.engine.discretize.loewner.search import NEAR, Refinement, interpolated
 from zedloop.engine.errors import DesignError
-from zedloop.engine.fitting.fidelity import Band, TimeInvariant, nyquist
+from zedloop.engine.fitting.discretization_error import Band, TimeInvariant, nyquist
 from zedloop.engine.fitting.nehari import PROJECTIONS
 from zedloop.engine.models.hold import split_delay
 from zedloop.engine.models.state_space import StateSpace, parallel, static

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from zedloop.engine.discretize.classical import tustin, zoh
-from zedloop.engine.discretize.loewner.problem import Problem
+from zedloop.engine.discretize.loewner.decomposition import Problem
 from zedloop.engine.errors import DesignError
-from zedloop.engine.fitting.fidelity import EVEN_POINTS, gains, hold
+from zedloop.engine.fitting.discretization_error import EVEN_POINTS, gains, hold
 from zedloop.engine.fitting.least_squares import Target, least_squares, padded, spacing
 from zedloop.engine.fitting.loewner import Pencil, from_circle, thinned
 from zedloop.engine.fitting.minimax import minimax

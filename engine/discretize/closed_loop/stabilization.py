@@ -5,8 +5,8 @@ import numpy as np
 from zedloop.engine.analysis.loop_gain import SampledLoopGain, feedback
 from zedloop.engine.discretize.classical import tustin
 from zedloop.engine.discretize.closed_loop.analog import AnalogLoop
-from zedloop.engine.discretize.closed_loop.descent import descend
-from zedloop.engine.discretize.closed_loop.family import Family
+from zedloop.engine.discretize.closed_loop.least_squares import descend
+from zedloop.engine.discretize.closed_loop.parametrization import Family
 from zedloop.engine.models.frequency import Response
 from zedloop.engine.models.hold import split_delay
 from zedloop.engine.models.modes import growth

@@ -7,8 +7,8 @@ import numpy as np
 
 from zedloop.engine.errors import DesignError
 from zedloop.engine.fitting.continuous import Anatomy, anatomy
-from zedloop.engine.fitting.fidelity import Band, hold
-from zedloop.engine.fitting.lasting import split_lasting
+from zedloop.engine.fitting.discretization_error import Band, hold
+from zedloop.engine.fitting.integrators import split_lasting
 from zedloop.engine.fitting.least_squares import Target
 from zedloop.engine.fitting.loewner import to_circle
 from zedloop.engine.models.frequency import Response

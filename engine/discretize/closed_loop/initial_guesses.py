@@ -5,14 +5,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from zedloop.engine.discretize.closed_loop.analog import adjoint
-from zedloop.engine.discretize.closed_loop.descent import (
+from zedloop.engine.discretize.closed_loop.least_squares import (
     descend,
     effective,
     real_columns,
     real_parts,
 )
-from zedloop.engine.discretize.closed_loop.family import Family, Frame, matched, with_poles
 from zedloop.engine.discretize.closed_loop.lifting import Lifted
+from zedloop.engine.discretize.closed_loop.parametrization import Family, Frame, matched, with_poles
 from zedloop.engine.models.frequency import Resolvent
 from zedloop.engine.models.state_space import (
     Array,

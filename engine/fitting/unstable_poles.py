@@ -6,8 +6,8 @@ Only what is found is refused: a point where the function really is infinite, or
 import numpy as np
 
 from zedloop.engine.errors import DesignError
-from zedloop.engine.fitting.fidelity import Band, levelling
-from zedloop.engine.fitting.lasting import UNDAMPED
+from zedloop.engine.fitting.discretization_error import Band, levelling
+from zedloop.engine.fitting.integrators import UNDAMPED
 from zedloop.engine.fitting.least_squares import spacing
 from zedloop.engine.fitting.loewner import Pencil, thinned
 from zedloop.engine.models.frequency_model import FrequencyModel, Function

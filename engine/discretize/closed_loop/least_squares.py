@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from zedloop.engine.discretize.closed_loop.family import Family
+from zedloop.engine.discretize.closed_loop.parametrization import Family
 from zedloop.engine.models.state_space import AnyArray, Array, ComplexArray
 
 # A step that gains less than this share of the cost ends the descent.

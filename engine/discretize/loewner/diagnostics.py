@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from zedloop.engine.discretize.loewner.problem import SLACK_SAMPLES, Subject
+from zedloop.engine.discretize.loewner.decomposition import SLACK_SAMPLES, Subject
 from zedloop.engine.discretize.loewner.search import LOOP_BAND
-from zedloop.engine.fitting.fidelity import gains, hold
+from zedloop.engine.fitting.discretization_error import gains, hold
 from zedloop.engine.models.frequency import Response
 from zedloop.engine.models.state_space import StateSpace
 from zedloop.engine.text import hertz

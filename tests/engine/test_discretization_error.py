@@ -5,7 +5,7 @@ import pytest
 from support.models import CLASSICAL, random_stable
 
 from zedloop.engine.discretize.classical import tustin, zoh
-from zedloop.engine.fitting.fidelity import discretization_error, error_floor
+from zedloop.engine.fitting.discretization_error import discretization_error, error_floor
 from zedloop.engine.models.frequency import Response
 from zedloop.engine.models.frequency_model import from_function
 from zedloop.engine.models.state_space import static

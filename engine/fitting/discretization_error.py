@@ -14,7 +14,7 @@ from dataclasses import replace
 import numpy as np
 
 from zedloop.engine.errors import DesignError
-from zedloop.engine.fitting.lasting import UNDAMPED, chain_length, series_at_zero
+from zedloop.engine.fitting.integrators import UNDAMPED, chain_length, series_at_zero
 from zedloop.engine.models.frequency import Response, continuous_poles, frequency_grid
 from zedloop.engine.models.frequency_model import FrequencyModel
 from zedloop.engine.models.modes import split_integrators

@@ -3,9 +3,9 @@
 import numpy as np
 
 from zedloop.engine.discretize.closed_loop.analog import AnalogLoop, inverse
-from zedloop.engine.discretize.closed_loop.guard import Guard
 from zedloop.engine.discretize.closed_loop.kept import Parts
 from zedloop.engine.discretize.closed_loop.lifting import largest_gain
+from zedloop.engine.discretize.closed_loop.stabilization import Guard
 from zedloop.engine.models.frequency import Response
 from zedloop.engine.models.state_space import StateSpace
 
