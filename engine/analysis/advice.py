@@ -1,7 +1,8 @@
 """What a sample time does to the modes of a controller and a plant."""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,19 +15,19 @@ from zedloop.engine.text import hertz
 
 # Poles whose real parts agree this closely, beside their distance, can land on one z.
 SAME_DECAY = 1e-6
-# This near, in units of the pair's first critical period, a mode is barely reached or seen.
+# Within this fraction of a pair's first critical period, it is barely controllable or observable.
 NEAR_CRITICAL = 0.05
 # Critical periods listed for each pair of poles, besides the one nearest the sample time.
 MULTIPLES = 3
 # Modes damped more than this show no peak or notch that could alias.
 RESONANT = 0.7
-# A mode that shrinks by more than this within a sample is gone before it can be missed.
+# A mode that shrinks by more than this within a sample is harmless even if sampling hides it.
 VANISHED = 1e-4
 # Below this many samples per period of the bandwidth, the hold costs over 18 degrees there.
 FEWEST_SAMPLES = 10.0
 # Directions of the inputs or outputs this nearly parallel cannot tell two modes apart.
 PARALLEL = 1e-6
-# Warnings of one kind stop here; the fields of `Advice` list every case.
+# The most warnings of one kind; the fields of `Advice` list every case.
 MOST_NAMED = 3
 # With more paths than this, notches are sought only in the strongest path to each output.
 MOST_PATHS = 64
@@ -63,7 +64,10 @@ class CriticalPeriod:
 
 @dataclass(frozen=True)
 class Advice:
-    """Forward Euler keeps a model's decaying modes stable below its limit: 0 if one is undamped."""
+    """The report's `advice`, and warnings drawn from it.
+
+    Forward Euler keeps decaying modes stable below its limit, which is 0 if a mode is undamped.
+    """
 
     nyquist: float
     forward_euler_limit: float | None  # of the controller; None if it has no state space
@@ -101,7 +105,7 @@ def advise(
     periods, near = _critical_periods(models["plant"], h) if "plant" in models else ([], [])
     ratio = 2 * top / bandwidth if bandwidth and bandwidth < math.inf else None
 
-    warnings = _alias_warnings(aliases, top)
+    warnings = list(_alias_warnings(aliases, top))
     warnings += [
         f"The sample time, {h:g} s, is at or near {found.period:.6g} s, where sampling merges two "
         f"modes of the plant and it loses {' and '.join(found.loses)}. Sample faster than "
@@ -141,13 +145,12 @@ def _poles(model: StateSpace) -> ComplexArray:
 
 
 def _zeros(model: StateSpace) -> ComplexArray:
-    """Those of each channel: a notch in one path is no zero of the whole."""
-    bare = replace(model, delay=0.0)
+    """The zeros of each path, since a notch in one path is no transmission zero of the model."""
     pairs = [(i, j) for i in range(model.outputs) for j in range(model.inputs)]
     if len(pairs) > MOST_PATHS:  # each path is an eigenproblem, so keep to the strongest
         weights = np.abs(model.D) + np.abs(model.C) @ np.abs(model.B)
         pairs = [(i, int(np.argmax(row))) for i, row in enumerate(weights)]
-    paths = [entry(bare, i, j) for i, j in pairs]
+    paths = [entry(model, i, j) for i, j in pairs]
     zeros, poles = np.concatenate([delta_zpk(path)[0] for path in paths]), model.poles()
     # A mode that one path does not pass through shows there as a zero on top of its pole.
     hidden = np.abs(zeros[:, None] - poles) <= SAME_DECAY * np.abs(poles)
@@ -156,8 +159,8 @@ def _zeros(model: StateSpace) -> ComplexArray:
 
 def _forward_euler_limit(poles: ComplexArray) -> float:
     """The least -2 Re(s) / |s|^2. Integrators and unstable modes stay as they are at any period."""
-    kept = poles[(poles.real <= 0) & (poles != 0)]
-    return float((2 * np.abs(kept.real) / np.abs(kept) ** 2).min(initial=math.inf))
+    stable = poles[(poles.real <= 0) & (poles != 0)]
+    return float((2 * np.abs(stable.real) / np.abs(stable) ** 2).min(initial=math.inf))
 
 
 def _aliases(owner: str, kind: str, roots: ComplexArray, top: float) -> list[Alias]:
@@ -168,32 +171,26 @@ def _aliases(owner: str, kind: str, roots: ComplexArray, top: float) -> list[Ali
     return [Alias(owner, kind, float(w), float(abs((w + top) % (2 * top) - top))) for w in beyond]
 
 
-def _alias_warnings(aliases: list[Alias], top: float) -> list[str]:
+def _alias_warnings(aliases: list[Alias], top: float) -> Iterator[str]:
     notches = [alias for alias in aliases if alias.kind == "zero"]
-    named = notches[:MOST_NAMED]
-    for owner in ("controller", "plant"):
-        # A notch's own poles lie beside its zeros, and need no second warning.
-        named += [
-            alias
-            for alias in aliases
-            if (alias.owner, alias.kind) == (owner, "pole")
-            and not (
-                owner == "controller"
-                and any(abs(alias.frequency / n.frequency - 1) < 0.3 for n in notches)
-            )
-        ][:MOST_NAMED]
-    return [
-        f"The {alias.owner} has a {'notch' if alias.kind == 'zero' else 'resonance'} at "
-        f"{hertz(alias.frequency)}, at or beyond the Nyquist frequency, {hertz(top)}. "
-        + (
-            f"In the samples it appears at {hertz(alias.appears_at)}. "
-            "Filter it before the sampler, or sample"
-            if alias.owner == "plant"
-            else "No discrete controller can keep it there. Sample"
-        )
-        + f" faster than {alias.frequency / math.pi:.4g} Hz."
-        for alias in named
+    # A notch's own poles lie beside its zeros, and need no second warning.
+    controller = [
+        alias
+        for alias in aliases
+        if alias.owner == "controller"
+        and not any(abs(alias.frequency / notch.frequency - 1) < 0.3 for notch in notches)
     ]
+    plant = [alias for alias in aliases if alias.owner == "plant"]
+    for alias in notches[:MOST_NAMED] + controller[:MOST_NAMED] + plant[:MOST_NAMED]:
+        remedy = "No discrete controller can keep it there. Sample"
+        if alias.owner == "plant":
+            appears = f"In the samples it appears at {hertz(alias.appears_at)}."
+            remedy = f"{appears} Filter it before the sampler, or sample"
+        yield (
+            f"The {alias.owner} has a {'notch' if alias.kind == 'zero' else 'resonance'} at "
+            f"{hertz(alias.frequency)}, at or beyond the Nyquist frequency, {hertz(top)}. "
+            f"{remedy} faster than {alias.frequency / math.pi:.4g} Hz."
+        )
 
 
 def _critical_periods(
@@ -211,7 +208,7 @@ def _critical_periods(
     if not pairs.size:
         return [], []
     left = np.linalg.pinv(right, rcond=0)
-    views = {
+    directions = {
         "reachability": _unit_free(left @ plant.B),
         "observability": _unit_free((plant.C @ right).T),
     }
@@ -220,19 +217,18 @@ def _critical_periods(
     for i, j in pairs:
         spacing = float(gaps[i, j].imag)
         first = 2 * math.pi / spacing
-        loses = tuple(name for name, rows in views.items() if _parallel(rows[i], rows[j]))
+        loses = tuple(name for name, rows in directions.items() if _parallel(rows[i], rows[j]))
         nearest = max(round(h / first), 1)
         for n in {*range(1, MULTIPLES + 1), nearest}:
             # Over a whole turn a held input has no net effect on an undamped mode.
             turned = n % 2 == 0 and abs(poles[i] + poles[j]) <= SAME_DECAY * spacing
-            lost = tuple(dict.fromkeys(("reachability",) * bool(turned) + loses))
+            lost = tuple(dict.fromkeys(("reachability", *loses))) if turned else loses
             if lost:
-                found = listed.setdefault(
-                    f"{n * first:.6g}", CriticalPeriod(n * first, spacing, lost)
-                )
+                key = f"{n * first:.6g}"
+                found = listed.setdefault(key, CriticalPeriod(n * first, spacing, lost))
                 lingers = poles[i].real * h > math.log(VANISHED)
                 if lingers and abs(h / first - n) <= NEAR_CRITICAL:
-                    near[f"{n * first:.6g}"] = found
+                    near[key] = found
     return sorted(listed.values(), key=lambda found: found.period), list(near.values())
 
 

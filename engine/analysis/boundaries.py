@@ -1,4 +1,4 @@
-"""Where along a parameter a frozen loop has a pole on the unit circle, with no grid over it.
+"""Stability boundaries: the values of a parameter at which a frozen loop has a pole on |z| = 1.
 
 Seen from one parameter's channels of Delta, the rest of the loop is a response N. Moving that
 parameter by d puts a pole at the frequency omega exactly when 1 / d is an eigenvalue of N there.
@@ -9,15 +9,16 @@ however narrow it is in the parameter.
 import itertools
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
 
 from zedloop.engine.analysis.loop_gain import SampledLoopGain, feedback, loop_grid
+from zedloop.engine.loop import Loop
 from zedloop.engine.models.frequency import Response
-from zedloop.engine.models.scheduled.box import Point, Ranges, ends, grid, named
-from zedloop.engine.models.scheduled.lfr import LFR, unpacked
+from zedloop.engine.models.scheduled.box import Point, grid, named
+from zedloop.engine.models.scheduled.lfr import Model, unpacked
 from zedloop.engine.models.state_space import (
     AnyArray,
     Array,
@@ -29,85 +30,72 @@ from zedloop.engine.models.state_space import (
 
 # Lines along each parameter, besides the one through the worst point so far.
 LINES = 5
-# Where a line is cut open, as a share of the range: no round number, which could be a boundary.
+# N is taken at this fraction of the range. A round number could be a boundary itself.
 CUT = 0.4871
 # A scheduled plant's modes are followed up to this many times the Nyquist frequency.
 BANDS = 8
-# Points for the ripple of a delay in each of those bands, at the most.
+# The most points spent on the ripple that a delay causes in each of those bands.
 RIPPLE_POINTS = 2000
-# As shares of the range: a root this near to real at the lowest frequency is real at 0; one further
-# out than FAR may be rounding alone; and boundaries are found to PRECISION.
+# These are fractions of the range. A root within REAL of the real axis at the lowest frequency is
+# real at 0, one further out than FAR may be rounding alone, and boundaries are found to PRECISION.
 REAL, FAR, PRECISION = 1e-3, 4.0, 1e-8
 ROUNDS = 20
-# How far a root may stray from a straight line within a step, as a share of its move.
+# How far a root may stray from a straight line within a step, as a fraction of its move.
 BEND = 0.1
-# More than these come from a mode that stays on the circle all along the line.
+# More steps or boundaries than these mean that a mode stays on the circle all along the line.
 MOST_STEPS, MOST_BOUNDARIES = 4000, 64
-# A dip counts if it reaches below this share of the least margin so far.
+# A dip counts if it reaches below this fraction of the least margin so far.
 SHORT = 0.999
-# This stands in for an unbounded gain margin.
+# The gain that is tried when the gain margin so far is unbounded.
 MOST_GAIN = 1e3
 
-Figure = Literal["stability", "delay", "phase", "gain_increase", "gain_decrease"]
+MarginMetric = Literal["stability", "delay", "phase", "gain_increase", "gain_decrease"]
 
 
-@dataclass(frozen=True, eq=False)
-class ScheduledLoop:
-    """A sampled controller, which reads `sensor` of the plant's output with no change of sign."""
+def suspects(loop: Loop, metric: MarginMetric, least: float, near: Point) -> Iterator[Point]:
+    """Points at which a metric may be below the `least` found so far, which lies at `near`.
 
-    ranges: Ranges
-    controller: LFR | StateSpace
-    plant: LFR | StateSpace | None = None
-    sensor: StateSpace | None = None
-    delay: float = 0.0
+    The loop is perturbed by that margin, and a point is given between each two of its boundaries,
+    on lines through the box. With several parameters, an island that touches no line is missed.
+    """
+    low, high = loop.box
+    for (delay, factor), axis in itertools.product(_perturbations(metric, least), range(len(low))):
+        others = np.arange(len(low)) != axis
+        through = np.array([near[name] for name in loop.ranges], dtype=np.float64)
+        lines = [through[others], *grid(low[others], high[others], LINES)]
+        for line in sorted(set(map(tuple, lines))):
+            through[others] = line
+            found = boundaries(loop, through, axis, delay, factor)
+            stops = [low[axis], *found, high[axis]] if found.size else []
+            for left, right in itertools.pairwise(stops):
+                yield named(loop.ranges, np.where(others, through, (left + right) / 2))
 
-    def suspects(self, figure: Figure, least: float, near: Point) -> Iterator[Point]:
-        """Points at which a figure may be below the least found so far, for `worst_over_box`."""
-        for delay, factor in _strains(figure, least):
-            yield from self._between(near, delay, factor)
 
-    def _between(self, near: Point, delay: float, factor: complex) -> Iterator[Point]:
-        """A point in each stretch between two boundaries of stability, on lines through the box.
+def boundaries(loop: Loop, through: Array, axis: int, delay: float, factor: complex) -> Array:
+    """The boundaries along one parameter, in order, with a delay and a gain added to the plant."""
+    low, high = map(float, loop.box[:, axis])
+    point = through.astype(np.float64)
+    point[axis] = low + CUT * (high - low)
+    cut = _Cut(loop, point, axis, delay, factor)
+    if not cut.channels:
+        return np.zeros(0)
 
-        `delay` and `factor` are added at the plant's input. With several parameters, an island
-        that touches no line is missed.
-        """
-        low, high = ends(self.ranges)
-        for axis in range(len(low)):
-            others = np.arange(len(low)) != axis
-            through = np.array([near[name] for name in self.ranges], dtype=np.float64)
-            lines = [through[others], *grid(low[others], high[others], LINES)]
-            for line in sorted(set(map(tuple, lines))):
-                through[others] = line
-                found = self.boundaries(through, axis, delay, factor)
-                stops = [low[axis], *found, high[axis]] if found.size else []
-                for left, right in itertools.pairwise(stops):
-                    yield named(self.ranges, np.where(others, through, (left + right) / 2))
+    def roots(omega: Array) -> ComplexArray:
+        values = np.linalg.eigvals(cut(omega)) * (high - low)
+        return np.asarray(CUT + 1 / np.where(np.abs(values) > 1 / FAR, values, 1 / FAR + 0j))
 
-    def boundaries(self, through: Array, axis: int, delay: float, factor: complex) -> Array:
-        """The values of one parameter, in order, at which a pole lies on the unit circle."""
-        low, high = (float(end[axis]) for end in ends(self.ranges))
-        point = through.astype(np.float64)
-        point[axis] = low + CUT * (high - low)
-        cut = _Cut(self, point, axis, delay, factor)
-        if not cut.channels:
-            return np.zeros(0)
-
-        def roots(omega: Array) -> ComplexArray:
-            values = np.linalg.eigvals(cut(omega)) * (high - low)
-            return np.asarray(CUT + 1 / np.where(np.abs(values) > 1 / FAR, values, 1 / FAR + 0j))
-
-        shares = _real_roots(roots, cut.grid())
-        shares = shares[(shares > 0) & (shares < 1)]
-        shares = shares[np.diff(shares, prepend=-1.0) > 10 * PRECISION]
-        return np.asarray(low + (high - low) * shares[:: len(shares) // MOST_BOUNDARIES + 1])
+    found = _real_roots(roots, cut.grid())  # as fractions of the range
+    found = found[(found > 0) & (found < 1)]
+    found = found[np.diff(found, prepend=-1.0) > 10 * PRECISION]
+    return np.asarray(low + (high - low) * found[:: len(found) // MOST_BOUNDARIES + 1])
 
 
 def _real_roots(roots: Callable[[Array], ComplexArray], omega: Array) -> Array:
     """Where roots that move with frequency meet the real line between 0 and 1, in order.
 
-    A step is divided while some root moves further in it than it is from there. Signs would not
-    do: the two sides of a peak in a gain cross at one frequency, in opposite directions.
+    A frequency step is divided while some root moves further in it than its distance from that
+    line. Counting sign changes would fail: the two sides of a peak in a scheduled gain cross at
+    one frequency, in opposite directions.
     """
     omega = omega[None]
     values = roots(omega[0])[None]
@@ -140,50 +128,50 @@ def _may_cross(sides: ComplexArray) -> tuple[AnyArray, Array]:
     return ~beside & (gaps < np.minimum(moves + PRECISION, 1)), moves
 
 
-def _strains(figure: Figure, least: float) -> list[tuple[float, complex]]:
-    """Added delays and gains that the loop must bear everywhere if its figure is never less."""
+def _perturbations(metric: MarginMetric, least: float) -> list[tuple[float, complex]]:
+    """Each (delay, gain) that the loop tolerates everywhere if its metric is nowhere less."""
     level = SHORT * least
-    if figure == "stability":
+    if metric == "stability":
         return [(0.0, 1.0)]
     if least <= 0:
         return []
-    if figure == "delay":  # stability can return at a longer delay, so shorter ones are tried too
-        return [(0.0, 1.0), *((share * level, 1.0) for share in (0.5, 1) if level < math.inf)]
-    if figure == "phase":
+    if metric == "delay":  # stability can return at a longer delay, so shorter ones are tried too
+        return [(0.0, 1.0), *((part * level, 1.0) for part in (0.5, 1) if level < math.inf)]
+    if metric == "phase":
         return [(0.0, np.exp(sign * math.radians(min(level, 180)))) for sign in (-1j, 1j)]
     gain = min(level, MOST_GAIN)
-    return [(0.0, gain if figure == "gain_increase" else 1 / gain)]
+    return [(0.0, gain if metric == "gain_increase" else 1 / gain)]
 
 
 class _Cut:
     """The response N of a loop frozen at a point, from and to one parameter's channels.
 
-    It is exact but for a scheduled plant, in which the move acts at one alias at a time.
+    It is exact unless the plant is scheduled: there the aliases are taken one at a time.
     """
 
-    def __init__(
-        self, loop: ScheduledLoop, point: Array, axis: int, delay: float, factor: complex
-    ) -> None:
-        controller, self.own = _opened(loop.controller, point, axis)
-        self.h = float(controller.sample_time or 0.0)
+    def __init__(self, loop: Loop, point: Array, axis: int, delay: float, factor: complex) -> None:
+        controller, self.own = _opened(loop.diagram.model, point, axis)
+        self.h = loop.sample_time
         self.controller, self.factor = Response(controller), factor
         self.channels, self.models, self.whole = self.own, [controller], 0
         self.plant: Response | None = None
         if loop.plant is None:
             return
-        plant, others = _opened(loop.plant, point, axis)
-        sensor = loop.sensor or static(np.eye(plant.outputs - others))
+        plant, others = _opened(loop.plant.model, point, axis)
+        sensor, antialias = static(loop.sensors.measurement), loop.sensors.antialias
+        sensor = sensor if antialias is None else series(antialias, sensor)
         self.channels += others
-        self.plant, self.sensor, self.delay = Response(plant), Response(sensor), loop.delay + delay
+        self.plant, self.sensor = Response(plant), Response(sensor)
+        self.delay = loop.latency + delay
         sensed = replace(series(_without(plant, others), sensor), delay=self.delay)
         sampled = SampledLoopGain(sensed, _without(controller, self.own))
-        self.sampled, self.whole = Response(sampled.sampled_plant(sampled.fractions)), sampled.whole
-        opened = sampled.opened(sampled.fractions)
+        self.sampled, self.whole = Response(sampled.sampled_plant()), sampled.whole
+        opened = sampled.opened()
         self.models += [opened, feedback(replace(opened, C=-opened.C, D=-opened.D))]
         # How fast the plant's modes turn at either end of the line.
         moved = np.arange(len(point)) == axis
-        extremes = (np.where(moved, end, point) for end in ends(loop.ranges))
-        poles = [_opened(loop.plant, end, axis)[0].poles() for end in extremes if others]
+        extremes = (np.where(moved, end, point) for end in loop.box)
+        poles = [_opened(loop.plant.model, end, axis)[0].poles() for end in extremes if others]
         self.fastest = float(np.abs(np.imag(poles)).max(initial=0.0))
 
     def grid(self) -> Array:
@@ -212,8 +200,8 @@ class _Cut:
         return np.concatenate([written[:, :k], driven], axis=1)
 
 
-def _opened(model: LFR | StateSpace, point: Array, axis: int) -> tuple[StateSpace, int]:
-    """The frozen model, led by an input and an output for each channel of one parameter."""
+def _opened(model: Model, point: Array, axis: int) -> tuple[StateSpace, int]:
+    """The frozen model with one parameter's channels as first inputs and outputs; their count."""
     if isinstance(model, StateSpace):
         return model, 0
     n, loop = model.states, np.arange(model.states, model.states + model.size)

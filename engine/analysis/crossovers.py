@@ -1,17 +1,18 @@
-"""Every zero crossing of functions of frequency, those between two grid points included."""
+"""Gain crossovers and other zero crossings over frequency, even those between two grid points."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from zedloop.engine.models.state_space import Array, ComplexArray
+from zedloop.engine.models.state_space import AnyArray, Array, ComplexArray
 
 # Each round shrinks the bracket of an extremum fourfold, so this reaches rounding.
 ROUNDS = 24
-# An extremum is settled once its neighbours differ by this share of its distance from zero.
+# An extremum is settled once its neighbours differ by this fraction of its distance from zero.
 SETTLED = 0.1
-# A gain must exceed 1 by this much to count as above it: rounding makes no crossovers.
+# A gain must exceed 1 by this much to count as above it, so that rounding makes no crossovers.
 FLAT = 1e-12
 ROOT_PRECISION = 1e-13
 # Below this a gain is far from crossing over, and may be nothing but rounding.
@@ -20,8 +21,14 @@ LEAST_GAIN = 1e-6
 MOST_EXTREMA = 20_000
 
 
-def zero_crossings(evaluate: Callable[[Array], Array], grid: Array) -> tuple[Array, Array, Array]:
-    """Where the columns of evaluate(omega) change sign: frequencies, columns, and +1 if falling.
+class ZeroCrossings(NamedTuple):
+    omega: Array
+    column: AnyArray
+    falling: Array  # +1 where the column falls through 0, -1 where it rises
+
+
+def zero_crossings(evaluate: Callable[[Array], Array], grid: Array) -> ZeroCrossings:
+    """Where the columns of evaluate(omega) change sign.
 
     Each column must be continuous. The grid must show each peak and dip, but need not resolve it.
     """
@@ -29,7 +36,7 @@ def zero_crossings(evaluate: Callable[[Array], Array], grid: Array) -> tuple[Arr
     above = values > 0
     rows, columns = np.nonzero(above[:-1] != above[1:])
     a, b, fa, fb = grid[rows], grid[rows + 1], values[rows, columns], values[rows + 1, columns]
-    # The Illinois rule, on all brackets at once.
+    # Regula falsi with the Illinois rule, on all brackets at once.
     for _ in range(100):
         open_ = np.flatnonzero((np.abs(b - a) > ROOT_PRECISION * b) & (np.abs(fb) > ROOT_PRECISION))
         if not open_.size:
@@ -40,7 +47,7 @@ def zero_crossings(evaluate: Callable[[Array], Array], grid: Array) -> tuple[Arr
         crossed = (f_new > 0) != (f_hi > 0)
         a[open_], fa[open_] = np.where(crossed, hi, lo), np.where(crossed, f_hi, f_lo / 2)
         b[open_], fb[open_] = new, f_new
-    return b, columns.astype(np.float64), np.where(above[rows, columns], 1.0, -1.0)
+    return ZeroCrossings(b, columns, np.where(above[rows, columns], 1.0, -1.0))
 
 
 def _resolve_extrema(evaluate: Callable[[Array], Array], grid: Array) -> tuple[Array, Array]:
@@ -52,9 +59,9 @@ def _resolve_extrema(evaluate: Callable[[Array], Array], grid: Array) -> tuple[A
         left, right = side * values[:-2] - here, side * values[2:] - here
         # On an uneven grid the near neighbour shows the slope, and the far one how long it lasts.
         gaps = np.diff(grid)[:, None]
-        reach = np.maximum(left / gaps[:-1], right / gaps[1:]) * np.maximum(gaps[:-1], gaps[1:])
-        doubtful = (left >= 0) & (right >= 0) & (reach > SETTLED * np.minimum(here, 1) + FLAT)
-        rows = np.flatnonzero(doubtful.any(axis=1))
+        swing = np.maximum(left / gaps[:-1], right / gaps[1:]) * np.maximum(gaps[:-1], gaps[1:])
+        unsettled = (left >= 0) & (right >= 0) & (swing > SETTLED * np.minimum(here, 1) + FLAT)
+        rows = np.flatnonzero(unsettled.any(axis=1))
         rows = np.union1d(rows, rows + 1)
         rows = rows[gaps[rows, 0] > 1e3 * ROOT_PRECISION * grid[rows]]
         if not 0 < rows.size < MOST_EXTREMA:
@@ -66,7 +73,7 @@ def _resolve_extrema(evaluate: Callable[[Array], Array], grid: Array) -> tuple[A
 
 
 def loci(gains: ComplexArray) -> ComplexArray:
-    """The eigenvalues of square loop gains (points, m, m), smallest first."""
+    """The characteristic loci: the eigenvalues of loop gains (points, m, m), smallest first."""
     if gains.shape[1] == 1:
         return gains[:, 0]
     values = np.linalg.eigvals(gains).astype(np.complex128)
@@ -101,10 +108,10 @@ def gain_crossovers(gain: Callable[[Array], ComplexArray], grid: Array) -> Cross
     if not omega.size:
         return Crossovers(omega, omega, falling)
     values = loci(gain(omega))
-    chosen = values[np.arange(len(omega)), columns.astype(int)]
+    chosen = values[np.arange(len(omega)), columns]
     # Eigenvalues that cross together may swap places from one evaluation to the next.
     order = np.argsort(omega)
     together = np.flatnonzero(np.diff(omega[order]) > 1e-9 * omega[order][1:]) + 1
     for group in np.split(order, together):
-        chosen[group] = values[group[0], columns[group].astype(int)]
+        chosen[group] = values[group[0], columns[group]]
     return Crossovers(omega, np.angle(-chosen) % (2 * np.pi), falling)

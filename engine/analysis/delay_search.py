@@ -18,15 +18,15 @@ from zedloop.engine.models.state_space import Array, ComplexArray
 
 # Turns of phase followed at each crossover. The first nearly always holds the boundary.
 TURNS = 64
-# Fractions of a sample tried: the least, and the most that a fast plant mode can ask for.
+# How many fractions of a sample are tried: at least, and at most for a fast plant mode.
 FRACTIONS = (4, 96)
 PRECISION = 1e-9
-# Points that resolve the ripple of a long delay, at the most.
+# The most points spent on the ripple that a long delay causes.
 RIPPLE_POINTS = 200_000
 
 
 @dataclass(frozen=True)
-class Opening:
+class BreakPoint:
     """The loop cut where delay is added: at all plant inputs, or at one with the others closed."""
 
     loop: SampledLoopGain
@@ -44,13 +44,11 @@ class Opening:
             return gain
         return own_gain(gain, self.channel, omega * self.loop.whole * self.loop.h)
 
-    def grid(self) -> Array:
-        return self.loop.grid if self.channel is None else rippled_grid(self.loop)
-
     def counter(self, fraction: float) -> tuple[Crossovers, Callable[[Array], Array]]:
-        """The crossovers at this fraction, and the unstable poles at any whole samples."""
+        """The crossovers at this fraction, and a function from whole samples to unstable poles."""
         loop, fractions = self.loop, self.fractions(fraction)
-        crossovers = gain_crossovers(lambda omega: self.gain(omega, fraction), self.grid())
+        grid = loop.grid if self.channel is None else rippled_grid(loop)
+        crossovers = gain_crossovers(lambda omega: self.gain(omega, fraction), grid)
         at_nyquist = self.gain(loop.grid[-1:], fraction)
 
         def added(wholes: Array) -> Array:
@@ -80,23 +78,24 @@ def rippled_grid(loop: SampledLoopGain) -> Array:
     return np.union1d(loop.grid, step * (np.arange(count - 1) + 0.618))
 
 
-def first_boundary(opening: Opening) -> float:
+def first_boundary(cut: BreakPoint) -> float:
     """The added delay, in seconds, at which a loop that is stable now stops being so."""
-    loop, h = opening.loop, opening.loop.h
+    loop, h = cut.loop, cut.loop.h
     nominal = loop.whole * h + float(loop.fractions[0])
     fractions = _fractions(loop)
     spacing = np.diff(fractions).max()
     unstable, starts = math.inf, []
     for fraction in fractions:
-        crossovers, count = opening.counter(fraction)
+        crossovers, count = cut.counter(fraction)
         first = loop.whole + (fraction <= loop.fractions[0])
         omega = crossovers.omega[:, None]
+        # The delays, in samples, at which each crossover meets -1.
         meetings = crossovers.next_delays((first - 1) * h)[:, None]
         meetings = (meetings + 2 * np.pi / omega * np.arange(TURNS)) / h
         wholes = np.union1d(np.ceil(meetings[crossovers.falling > 0]), first + np.arange(TURNS))
         wholes = wholes[wholes >= first]
         lost = wholes[count(wholes) != 0]
-        # Past the turns that were followed nothing is known, so nothing is claimed.
+        # The loop is not known to be stable past the turns that were followed.
         known = meetings[:, -1].min(initial=math.inf)
         unstable = min(unstable, min(lost.min(initial=math.inf), np.ceil(known)) * h + fraction)
         for i, turn in np.argwhere(np.abs(meetings - np.rint(meetings)) * h <= 1.5 * spacing):
@@ -105,11 +104,11 @@ def first_boundary(opening: Opening) -> float:
     for delay, frequency in sorted(starts):
         if delay > boundary + spacing:
             break
-        if nominal < (root := _meet(opening, frequency, delay)) < boundary:
+        if nominal < (root := _critical_delay(cut, frequency, delay)) < boundary:
             boundary = root
     if math.isinf(boundary):
         return boundary
-    return _confirm(opening, max(boundary - spacing, nominal), boundary) - nominal
+    return _confirm(cut, max(boundary - spacing, nominal), boundary) - nominal
 
 
 def _fractions(loop: SampledLoopGain) -> Array:
@@ -118,7 +117,7 @@ def _fractions(loop: SampledLoopGain) -> Array:
     count = int(np.clip(4 + 8 * np.abs(poles.imag).max(initial=0.0), *FRACTIONS))
     fastest = np.abs(poles).max(initial=0.0)
     count = max(count, int(min(4 + 8 * fastest, 16)))
-    # A fast mode sees only the end of the period, so the newer input matters as it gets there.
+    # A fast mode remembers only the end of the period, so fractions crowd towards a whole sample.
     ends = 1 - np.geomspace(0.1 / max(fastest, 1), 1 / count, 8 if fastest > count / 4 else 1)[:-1]
     return np.union1d(np.linspace(0, 1, count + 1), ends) * loop.h
 
@@ -128,12 +127,12 @@ def _split(delay: float, h: float) -> tuple[int, float]:
     return whole, min(max(delay - whole * h, 0.0), h)
 
 
-def _meet(opening: Opening, omega: float, delay: float) -> float:
-    """A delay near this one at which the gain is -1 near this frequency, or NaN."""
-    h = opening.loop.h
+def _critical_delay(cut: BreakPoint, omega: float, delay: float) -> float:
+    """By Newton's method from this frequency and delay: a delay at which the gain is -1, or NaN."""
+    h = cut.loop.h
 
-    def miss(omegas: Array, whole: int, fraction: float) -> ComplexArray:
-        values = -loci(opening.gain(omegas, fraction)) * np.exp(-1j * omegas * whole * h)[:, None]
+    def residual(omegas: Array, whole: int, fraction: float) -> ComplexArray:
+        values = -loci(cut.gain(omegas, fraction)) * np.exp(-1j * omegas * whole * h)[:, None]
         nearest = values[np.arange(len(omegas)), np.argmin(np.abs(values - 1), axis=1)]
         return np.asarray(np.log(nearest + 1e-300))
 
@@ -142,10 +141,10 @@ def _meet(opening: Opening, omega: float, delay: float) -> float:
             break
         whole, fraction = _split(delay, h)
         d_omega, d_delay = 1e-8 * omega, 1e-5 * (h if fraction < h / 2 else -h)
-        here, beside = miss(np.array([omega, omega + d_omega]), whole, fraction)
+        here, beside = residual(np.array([omega, omega + d_omega]), whole, fraction)
         if abs(here) < PRECISION * max(min(omega * delay, 1.0), 1e-3):
             return delay
-        later = miss(np.array([omega]), whole, fraction + d_delay)[0]
+        later = residual(np.array([omega]), whole, fraction + d_delay)[0]
         a, b = (beside - here) / d_omega, (later - here) / d_delay
         determinant = (a.conjugate() * b).imag
         if not determinant:
@@ -155,17 +154,17 @@ def _meet(opening: Opening, omega: float, delay: float) -> float:
     return math.nan
 
 
-def _confirm(opening: Opening, stable: float, boundary: float) -> float:
+def _confirm(cut: BreakPoint, stable: float, boundary: float) -> float:
     """The boundary if the loop is stable just short of it; else the one found by bisection."""
 
     def is_stable(delay: float) -> bool:
-        whole, fraction = _split(delay, opening.loop.h)
-        return bool(opening.counter(fraction)[1](np.array([float(whole)]))[0] == 0)
+        whole, fraction = _split(delay, cut.loop.h)
+        return bool(cut.counter(fraction)[1](np.array([float(whole)]))[0] == 0)
 
     short = boundary - min(1e2 * PRECISION * boundary, boundary - stable)
     if short <= stable or is_stable(short):
         return boundary
-    while short - stable > PRECISION * short + 1e-12 * opening.loop.h:
+    while short - stable > PRECISION * short + 1e-12 * cut.loop.h:
         middle = (stable + short) / 2
         stable, short = (middle, short) if is_stable(middle) else (stable, middle)
     return stable

@@ -1,4 +1,8 @@
-"""A sampled model as a continuous one, and the hybrid delay margin built on it (Bellet et al.)."""
+"""A sampled model as a continuous one, and the hybrid delay margin (HSDMA) built on it.
+
+After Bellet, Poussot-Vassal, Pagetti and Loquen, "Note on the exact delay stability margin
+computation of hybrid dynamical systems", 2022.
+"""
 
 import math
 from dataclasses import replace
@@ -75,7 +79,7 @@ def _logarithm(modes: StateSpace, h: float) -> StateSpace:
 
 
 def _grid(fast: StateSpace, top: float) -> Array:
-    """Points that crowd towards Nyquist, as approximation on an interval needs, and round peaks."""
+    """Chebyshev points, which crowd towards Nyquist, and further points around each peak."""
     count = 80 + 4 * fast.states
     omega = top * np.sin(np.pi / 2 * (np.arange(count) + 0.5) / count)
     poles = continuous_poles(fast)
@@ -111,7 +115,7 @@ def hsdma_delay_margin(plant: StateSpace, controller: StateSpace, stabilize: boo
     """The delay margin in seconds of the plant with the controller's continuous fit.
 
     As in the paper it is read from the gain crossovers, here those up to Nyquist, past which the
-    fit means nothing. It leaves out the hold and does not test stability: it is no verdict.
+    fit means nothing. It leaves out the hold and does not test stability: no verdict uses it.
     """
     if controller.D.shape != plant.D.shape[::-1] or plant.sample_time is not None:
         raise DesignError(

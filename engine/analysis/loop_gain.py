@@ -1,4 +1,4 @@
-"""A plant under negative unit feedback, with an analog or a sampled controller."""
+"""The loop gain of a plant under negative unit feedback, and the stability that it implies."""
 
 from dataclasses import replace
 from functools import cached_property, lru_cache
@@ -14,7 +14,7 @@ from zedloop.engine.models.frequency import (
     continuous_poles,
     frequency_grid,
 )
-from zedloop.engine.models.hold import delayed_inputs, flow, loop_delay
+from zedloop.engine.models.hold import delayed_inputs, flow, loop_delay, with_older_input
 from zedloop.engine.models.modes import count_unstable
 from zedloop.engine.models.state_space import Array, ComplexArray, StateSpace, series
 
@@ -68,10 +68,10 @@ def loop_grid(models: list[StateSpace], top: float | None = None) -> Array:
 
 
 class SampledLoopGain:
-    """The hold, a delayed continuous plant, the sampler and a discrete controller.
+    """The gain around the hold, a delayed continuous plant, the sampler and a discrete controller.
 
-    Each plant input is late by whole samples, which are only a factor z^-d, and by a fraction of
-    one in seconds, which changes the sampled plant.
+    Each plant input is late by `whole` samples, which are only a factor z^-d, and by its entry of
+    `fractions`, in seconds, which changes the sampled plant. Methods take other fractions if given.
     """
 
     def __init__(self, plant: StateSpace, controller: StateSpace) -> None:
@@ -79,45 +79,38 @@ class SampledLoopGain:
         self.h = float(controller.sample_time or 0.0)
         self.whole, fraction = loop_delay(plant.delay + controller.delay, self.h)
         self.fractions = np.full(plant.inputs, fraction)
-        self._change = flow(plant.A, plant.B, self.h)[0]
+        self._delta_A = flow(plant.A, plant.B, self.h)[0]
         self._key = plant.A.astype(np.float64).tobytes(), plant.B.astype(np.float64).tobytes()
 
     @cached_property
     def grid(self) -> Array:
-        opened = self.opened(self.fractions)
+        opened = self.opened()
         return loop_grid([opened, feedback(opened)], np.pi / self.h)
 
     @cached_property
     def _resolvent(self) -> Resolvent:
-        return Resolvent(self._change, self.plant.B, self.plant.C)
+        return Resolvent(self._delta_A, self.plant.B, self.plant.C)
 
     @cached_property
     def _response(self) -> Response:
         return Response(self.controller)
 
-    def sampled_plant(self, fractions: Array) -> StateSpace:
+    def sampled_plant(self, fractions: Array | None = None) -> StateSpace:
         """The plant from one sample to the next, with the older input as further states."""
-        (newer, older), (n, m) = self._input_matrices(fractions), self.plant.B.shape
-        return StateSpace(
-            np.block([[np.eye(n) + self._change, older], [np.zeros((m, n + m))]]),
-            np.vstack([newer, np.eye(m)]),
-            np.hstack([self.plant.C, self.plant.D]),
-            np.zeros_like(self.plant.D),
-            self.h,
-        )
+        return with_older_input(self.plant, self._delta_A, *self._input_matrices(fractions), self.h)
 
-    def opened(self, fractions: Array) -> StateSpace:
+    def opened(self, fractions: Array | None = None) -> StateSpace:
         """The loop gain at the plant's input, without whole samples of delay."""
         return series(self.sampled_plant(fractions), self.controller)
 
-    def gain(self, omega: Array, fractions: Array) -> ComplexArray:
+    def gain(self, omega: Array, fractions: Array | None = None) -> ComplexArray:
         """The response of `opened`, shaped (points, inputs, inputs)."""
         step = np.expm1(1j * omega * self.h)
         newer, older = self._input_matrices(fractions)
         m, back = self.plant.inputs, (1 / (1 + step))[:, None, None]
         if omega is self.grid and self._on_grid is not None:
-            seen, direct = self._on_grid
-            both = seen @ np.hstack([newer, older])
+            observed, direct = self._on_grid
+            both = observed @ np.hstack([newer, older])
         else:
             K = self._response.at(step)
             both = K @ self._resolvent.product(self.plant.C, step, np.hstack([newer, older]))
@@ -131,17 +124,17 @@ class SampledLoopGain:
             return None
         step = np.expm1(1j * self.grid * self.h)
         K = self._response.at(step)
-        seen = K @ self._resolvent.product(self.plant.C, step, np.eye(self.plant.states))
-        return seen, K @ self.plant.D
+        observed = K @ self._resolvent.product(self.plant.C, step, np.eye(self.plant.states))
+        return observed, K @ self.plant.D
 
-    def crossovers(self, fractions: Array) -> Crossovers:
+    def crossovers(self, fractions: Array | None = None) -> Crossovers:
         return gain_crossovers(lambda omega: self.gain(omega, fractions), self.grid)
 
-    def undelayed_unstable(self, fractions: Array) -> int:
+    def undelayed_unstable(self, fractions: Array | None = None) -> int:
         return count_unstable(feedback(self.opened(fractions)).delta_A, sampled=True)
 
-    def unstable(self, fractions: Array) -> int:
-        """The poles that do not decay, at these fractions and the nominal whole samples."""
+    def unstable(self, fractions: Array | None = None) -> int:
+        """How many poles do not decay, with the whole samples of delay included."""
         count = self.undelayed_unstable(fractions)
         if self.whole:
             at_nyquist = self.gain(self.grid[-1:], fractions)
@@ -149,7 +142,8 @@ class SampledLoopGain:
             count += round(added_poles(self.crossovers(fractions), at_nyquist, wholes, self.h)[0])
         return count
 
-    def _input_matrices(self, fractions: Array) -> tuple[Array, Array]:
+    def _input_matrices(self, fractions: Array | None) -> tuple[Array, Array]:
+        fractions = self.fractions if fractions is None else fractions
         shape, (first, *others) = self.plant.B.shape, set(fractions.tolist())
         newer, older = _delayed_inputs(*self._key, shape, self.h, first)
         for fraction in others:
@@ -162,7 +156,7 @@ class SampledLoopGain:
 def _delayed_inputs(
     A: bytes, B: bytes, shape: tuple[int, int], h: float, fraction: float
 ) -> tuple[Array, Array]:
-    """Shared between loops, since a search tries many controllers on one plant."""
+    """Cached across loops, since a search tries many controllers on one plant."""
     square = np.frombuffer(A).reshape(shape[0], shape[0])
     return delayed_inputs(square, np.frombuffer(B).reshape(shape), h, fraction)
 
@@ -177,5 +171,4 @@ def added_poles(crossovers: Crossovers, at_nyquist: ComplexArray, wholes: Array,
 
 def is_loop_stable(plant: StateSpace, controller: StateSpace) -> bool:
     """Whether every pole of the sampled loop decays, at the nominal delay."""
-    loop = SampledLoopGain(plant, controller)
-    return loop.unstable(loop.fractions) == 0
+    return SampledLoopGain(plant, controller).unstable() == 0

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from zedloop.engine.analysis.crossovers import gain_crossovers, loci, zero_crossings
-from zedloop.engine.analysis.delay_search import Opening, first_boundary, own_gain, rippled_grid
+from zedloop.engine.analysis.delay_search import BreakPoint, first_boundary, own_gain, rippled_grid
 from zedloop.engine.analysis.loop_gain import SampledLoopGain, feedback, loop_grid
 from zedloop.engine.models.frequency import Response
 from zedloop.engine.models.modes import count_unstable
@@ -62,12 +62,12 @@ def continuous_delay_margin(plant: StateSpace, controller: StateSpace) -> DelayM
 def exact_delay_margin(plant: StateSpace, controller: StateSpace) -> DelayMargin:
     """The margin of the true sampled loop: hold, delayed plant, sampler, discrete controller."""
     loop = SampledLoopGain(plant, controller)
-    if loop.unstable(loop.fractions):
+    if loop.unstable():
         return DelayMargin(False, 0.0, (0.0,) * plant.inputs)
-    common = float(first_boundary(Opening(loop)))
+    common = float(first_boundary(BreakPoint(loop)))
     if plant.inputs == 1:
         return DelayMargin(True, common, (common,))
-    own = (float(first_boundary(Opening(loop, channel))) for channel in range(plant.inputs))
+    own = (float(first_boundary(BreakPoint(loop, channel))) for channel in range(plant.inputs))
     return DelayMargin(True, common, tuple(own))
 
 
@@ -77,13 +77,13 @@ def gain_and_phase_margins(plant: StateSpace, controller: StateSpace) -> Margins
     delay, grid = loop.whole * loop.h, rippled_grid(loop)
 
     def gain(omega: Array) -> ComplexArray:
-        return loop.gain(omega, loop.fractions) * np.exp(-1j * omega * delay)[:, None, None]
+        return loop.gain(omega) * np.exp(-1j * omega * delay)[:, None, None]
 
     def alone(channel: int) -> Callable[[Array], ComplexArray]:
         return lambda omega: own_gain(gain(omega), channel, 0 * omega)
 
     cuts = [gain, *map(alone, range(plant.inputs if plant.inputs > 1 else 0))]
-    sizes = np.concatenate([_sizes_at_half_turn(cut, grid) for cut in cuts])
+    sizes = np.concatenate([_sizes_at_phase_crossovers(cut, grid) for cut in cuts])
     crossovers = [gain_crossovers(cut, grid) for cut in cuts]
     lags = np.concatenate([found.lag for found in crossovers])
     return Margins(
@@ -94,7 +94,7 @@ def gain_and_phase_margins(plant: StateSpace, controller: StateSpace) -> Margins
     )
 
 
-def _sizes_at_half_turn(gain: Callable[[Array], ComplexArray], grid: Array) -> Array:
+def _sizes_at_phase_crossovers(gain: Callable[[Array], ComplexArray], grid: Array) -> Array:
     """The size of each eigenvalue of the gain wherever that is real and negative."""
 
     def sines(omega: Array) -> Array:
@@ -104,8 +104,8 @@ def _sizes_at_half_turn(gain: Callable[[Array], ComplexArray], grid: Array) -> A
         real = sizes > 1e-12 * sizes[:, -1:]
         return np.sort(np.where(real, values.imag / np.where(real, sizes, 1), 1.0), axis=1)
 
-    # Both ends are real by symmetry; at the low one, only a gain that has levelled off counts.
-    omega = np.append(zero_crossings(sines, grid[:-1])[0], grid[-1])
+    # The gain is real at 0 and at Nyquist. At 0 it counts only if it is finite, and so levels off.
+    omega = np.append(zero_crossings(sines, grid[:-1]).omega, grid[-1])
     low, lower = loci(gain(grid[0] * np.array([1e-3, 5e-4])))
     level = np.abs(lower - low) < 1e-3 * np.abs(low)
     values = np.append(loci(gain(omega)), low[level])

@@ -38,7 +38,7 @@ def closed_system(loop: LinearLoop) -> tuple[StateSpace, float]:
     if loop.plant is None:
         return loop.controller, loop.controller.delay
     h, sampled = loop.sample_time, SampledLoopGain(*loop.opened(every_state=True))
-    opened, whole = sampled.opened(sampled.fractions), sampled.whole
+    opened, whole = sampled.opened(), sampled.whole
     if not whole:
         return feedback(opened), 0.0
     line = replace(static(np.eye(opened.inputs), h), delay=whole * h)

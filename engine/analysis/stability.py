@@ -7,7 +7,7 @@ from functools import cache, partial
 
 import numpy as np
 
-from zedloop.engine.analysis.boundaries import Figure, ScheduledLoop
+from zedloop.engine.analysis.boundaries import MarginMetric, suspects
 from zedloop.engine.analysis.loop_gain import SampledLoopGain, check_loop
 from zedloop.engine.analysis.margins import (
     DelayMargin,
@@ -22,7 +22,7 @@ from zedloop.engine.errors import DesignError
 from zedloop.engine.loop import LinearLoop, Loop
 from zedloop.engine.models.modes import growth, is_stable
 from zedloop.engine.models.scheduled.box import Point, describe
-from zedloop.engine.models.state_space import Array, series, static
+from zedloop.engine.models.state_space import Array
 from zedloop.engine.text import hertz
 
 # A filter is unstable if it grows by more than this in a sample. Rounding moves a pole on the unit
@@ -43,7 +43,9 @@ class Stability:
     point: Point = field(default_factory=dict)  # where the delay margin, or the decay, is least
 
 
-def worst_case(loop: Loop, metric: Callable[[Point], float], kind: Figure) -> tuple[float, Point]:
+def worst_case(
+    loop: Loop, metric: Callable[[Point], float], kind: MarginMetric
+) -> tuple[float, Point]:
     """The least value of a metric over the loop's parameters, and where it lies.
 
     `kind` names the stability boundary that the metric measures the distance to. The search looks
@@ -51,11 +53,7 @@ def worst_case(loop: Loop, metric: Callable[[Point], float], kind: Figure) -> tu
     """
     if not loop.ranges:
         return metric({}), {}
-    sensor, antialias = static(loop.sensors.measurement), loop.sensors.antialias
-    sensor = sensor if antialias is None else series(antialias, sensor)
-    plant = loop.linear_plant
-    boundaries = ScheduledLoop(loop.ranges, loop.diagram.model, plant, sensor, loop.latency)
-    return worst_over_box(metric, loop.ranges, suspects=partial(boundaries.suspects, kind))
+    return worst_over_box(metric, loop.ranges, suspects=partial(suspects, loop, kind))
 
 
 def fastest_growth(loop: Loop) -> tuple[float, Point]:
@@ -87,7 +85,7 @@ def stability(loop: Loop, delay: bool = True, gain_and_phase: bool = True) -> St
         margin = at(*point.values())[0]
         return margin.least if margin.stable else -1.0
 
-    def least(name: Figure) -> float:
+    def least(name: MarginMetric) -> float:
         return worst_case(loop, lambda p: getattr(at(*p.values())[1], name, 0.0), name)[0]
 
     point = worst_case(loop, delay_margin, "delay")[1]
@@ -156,8 +154,7 @@ def least_analog_margin(loop: Loop, suspect: Point) -> float | None:
 
 def crossovers(loop: LinearLoop) -> Array:
     """The gain crossover frequencies of the sampled loop, in rad/s."""
-    sampled = SampledLoopGain(*loop.opened())
-    return sampled.crossovers(sampled.fractions).omega
+    return SampledLoopGain(*loop.opened()).crossovers().omega
 
 
 def check_measured_band(loop: Loop, point: Point) -> None:

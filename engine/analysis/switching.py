@@ -11,17 +11,17 @@ import numpy as np
 from zedloop.engine.models.scheduled.box import Point, Ranges, ends, grid, named
 from zedloop.engine.models.state_space import Array, balancing
 
-# Growth a sample below this is rounding: a double integrator's poles move by about 1e-8.
+# Growth per sample below this is rounding: a double integrator's poles move by about 1e-8.
 NEUTRAL = 1e-7
 # Rounding moves a longer chain of integrators more. So growth counts only if it stays the same, to
-# within AGREEMENT, when the matrices are shaken by a hundred times their rounding error.
-SHAKE = 1e-14
+# within AGREEMENT, when the matrices are perturbed by a hundred times their rounding error.
+PERTURBATION = 1e-14
 AGREEMENT = 0.01
 LONGEST_DWELL = 100_000
 # Eigenvalue problems in the first pass, for a model of up to 8 states; fewer for a larger one.
 FIRST_PASS = 20_000
-REFINED = 3
-LONGEST_CYCLE = 4
+# How many of the best pairs are improved, and the most points that a cycle may then visit.
+REFINED, LONGEST_CYCLE = 3, 4
 
 Cycle = tuple[tuple[int, int], ...]  # (index of a point, samples)
 
@@ -49,9 +49,9 @@ def find_switching(state_matrix: Callable[[Point], Array], ranges: Ranges) -> Sw
     n = matrices.shape[1]
     if n == 0:
         return None
-    s = balancing(np.abs(matrices).max(axis=0), np.zeros((n, 1)), np.zeros((1, n)))
+    s = balancing(np.abs(matrices).max(axis=0))
     matrices = matrices * s / s[:, None]
-    rates = _rates(matrices)
+    rates = _growth_rates(matrices)
     distance = np.abs(np.linalg.eigvals(matrices) - 1)
     slowest = distance[distance > NEUTRAL].min(initial=1.0)
     longest = min(max(4 / slowest, 8), LONGEST_DWELL)
@@ -64,11 +64,12 @@ def find_switching(state_matrix: Callable[[Point], Array], ranges: Ranges) -> Sw
         found = rates(cycles)
         starts.append((float(found.max()), cycles[int(np.argmax(found))]))
     best = sorted(starts, reverse=True)[:REFINED]
-    shaken = _rates(matrices * (1 + SHAKE * np.random.default_rng(0).normal(size=matrices.shape)))
+    noise = np.random.default_rng(0).normal(size=matrices.shape)
+    perturbed = _growth_rates(matrices * (1 + PERTURBATION * noise))
     confirmed = [
         (rate, cycle)
         for rate, cycle in best + [_climb(rates, *start, len(points)) for start in best]
-        if rate > NEUTRAL and abs(shaken([cycle])[0] - rate) < AGREEMENT * rate
+        if rate > NEUTRAL and abs(perturbed([cycle])[0] - rate) < AGREEMENT * rate
     ]
     if not confirmed:
         return None
@@ -78,7 +79,7 @@ def find_switching(state_matrix: Callable[[Point], Array], ranges: Ranges) -> Sw
     return Switching(growth, tuple((named(ranges, points[i]), dwell) for i, dwell in cycle))
 
 
-def _rates(matrices: Array) -> Callable[[list[Cycle]], Array]:
+def _growth_rates(matrices: Array) -> Callable[[list[Cycle]], Array]:
     @cache
     def power(index: int, dwell: int) -> tuple[Array, float]:
         """A power of unit size and the logarithm of its scale, so that nothing overflows."""

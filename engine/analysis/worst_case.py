@@ -8,9 +8,9 @@ import numpy as np
 from zedloop.engine.models.scheduled.box import Point, Ranges, ends, grid, named, points_per_axis
 from zedloop.engine.models.state_space import Array
 
-# A grid point must beat its neighbours by this much, relatively, for the slope not to be rounding.
+# A step must lower the value by this fraction, or else the slope may be rounding.
 FLAT = 1e-12
-# Times that a search asks for suspects. Each time roughly doubles the digits of a dip's depth.
+# How often a search asks for suspects. Each time roughly doubles the digits of a dip's depth.
 LEVELS = 8
 
 
@@ -19,15 +19,15 @@ def least_on_grids(
 ) -> tuple[float, Point]:
     """The least value of a cheap function of many points at once, on ever finer grids."""
     low, high = ends(ranges)
-    reach, best, where = high - low, math.inf, (low + high) / 2
+    radius, best, where = high - low, math.inf, (low + high) / 2
     for _ in range(zooms + 1):
-        points = grid(np.maximum(where - reach, low), np.minimum(where + reach, high), budget)
+        points = grid(np.maximum(where - radius, low), np.minimum(where + radius, high), budget)
         values = function(points)
         if values.min() < best:
             best, where = float(values.min()), points[np.argmin(values)]
         if math.isinf(best):
             break
-        reach = reach / max(points_per_axis(len(low), budget) - 1, 2)
+        radius = radius / max(points_per_axis(len(low), budget) - 1, 2)
     return best, named(ranges, where)
 
 

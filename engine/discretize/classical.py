@@ -9,36 +9,28 @@ from scipy import linalg
 
 from zedloop.engine.errors import DesignError
 from zedloop.engine.models.bilinear import bilinear
-from zedloop.engine.models.hold import delayed_inputs, flow, split_delay
-from zedloop.engine.models.state_space import (
-    ComplexArray,
-    StateSpace,
-    diagonal,
-    entry,
-    series,
+from zedloop.engine.models.hold import (
+    delayed_inputs,
+    flow,
+    ramp_flow,
+    split_delay,
+    with_older_input,
 )
+from zedloop.engine.models.state_space import ComplexArray, StateSpace, diagonal, entry, series
 from zedloop.engine.models.zpk import delta_zpk, from_delta_zpk, from_entries, from_polynomials
 
-# A third-order Thiran filter holds its delay to a quarter of the sample rate; more costs states.
+# A third-order Thiran filter is accurate to a quarter of the sample rate. Each order is a state.
 THIRAN_ORDER = 3
 
 
 def zoh(model: StateSpace, h: float) -> StateSpace:
-    """Exact for inputs held between samples, with any delay."""
-    n, m = model.B.shape
+    """The zero-order hold: exact for inputs held between samples, with any delay."""
     whole, fraction = split_delay(model.delay, h)
-    change, held = flow(model.A, model.B, h)
+    delta_A, held = flow(model.A, model.B, h)
     if not fraction:
-        return StateSpace(np.eye(n) + change, held, model.C, model.D, h, whole * h)
+        return StateSpace(np.eye(model.states) + delta_A, held, model.C, model.D, h, whole * h)
     newer, older = delayed_inputs(model.A, model.B, h, fraction)
-    return StateSpace(
-        np.block([[np.eye(n) + change, older], [np.zeros((m, n + m))]]),
-        np.vstack([newer, np.eye(m)]),
-        np.hstack([model.C, model.D]),
-        np.zeros_like(model.D),
-        h,
-        whole * h,
-    )
+    return replace(with_older_input(model, delta_A, newer, older, h), delay=whole * h)
 
 
 def from_zoh(model: StateSpace) -> StateSpace:
@@ -49,7 +41,7 @@ def from_zoh(model: StateSpace) -> StateSpace:
             "the discrete model has a pole at z = 0 or below, which no continuous one gives",
             "Give the continuous model, and its delay apart.",
         )
-    with warnings.catch_warnings(action="ignore"):  # scipy's doubts are put to the test below
+    with warnings.catch_warnings(action="ignore"):  # the accuracy is checked below
         whole = linalg.logm(np.block([[model.A, model.B], [np.zeros((m, n)), np.eye(m)]])).real / h
     found = replace(model, A=whole[:n, :n], B=whole[:n, n:], sample_time=None)
     if not np.allclose(flow(found.A, found.B, h)[0], model.delta_A, rtol=1e-6, atol=1e-9):
@@ -58,15 +50,10 @@ def from_zoh(model: StateSpace) -> StateSpace:
 
 
 def foh(model: StateSpace, h: float) -> StateSpace:
-    """Exact for inputs that run straight from one sample to the next."""
-    n, m = model.B.shape
-    ramped = np.block([[model.A, model.B], [np.zeros((m, n + m))]])
-    whole, slope = flow(ramped, np.eye(n + m, m, -n) / h, h)
-    change, held, ramp = whole[:n, :n], whole[:n, n:], slope[:n]
-    rational = StateSpace(
-        np.eye(n) + change, held + change @ ramp, model.C, model.D + model.C @ ramp, h
-    )
-    return delayed(rational, model.delay)
+    """The first-order hold: exact for inputs that are linear between samples."""
+    delta_A, held, ramp = ramp_flow(model.A, model.B, h)
+    A, B = np.eye(model.states) + delta_A, held + delta_A @ ramp
+    return delayed(StateSpace(A, B, model.C, model.D + model.C @ ramp, h), model.delay)
 
 
 def impulse(model: StateSpace, h: float) -> StateSpace:

@@ -12,12 +12,13 @@ from numpy.polynomial import legendre
 from scipy import linalg
 
 from zedloop.engine.errors import DesignError
-from zedloop.engine.models.hold import flow
+from zedloop.engine.models.hold import flow, ramp_flow
 from zedloop.engine.models.scheduled.lfr import LFR
 from zedloop.engine.models.scheduled.sparsity import dependence
 from zedloop.engine.models.state_space import Array, balancing
 
-# Parting the Pade stages saves operations, but multiplies rounding by about this condition number.
+# Decoupling the Pade stages saves operations, but multiplies rounding by the condition number of
+# the change of basis. It is done only below this.
 STAGE_CONDITION = 100.0
 # An implicit step whose matrix has an eigenvalue this near zero has lost half its digits.
 IMPLICIT_POLE = 1e-8
@@ -28,7 +29,7 @@ def _sampled(model: LFR, T: float, rows: list[list[Array]], copies: int = 1) -> 
 
 
 def _exact_zeros(result: Array, A: Array) -> Array:
-    """A function of A, less the rounding noise where none can be: the C's size rests on zeros."""
+    """A function of A with its structural zeros made exact, since the C skips zero entries."""
     return np.asarray(result * dependence(A))
 
 
@@ -41,7 +42,7 @@ def _implicit(A: Array) -> Array:
             "Change the sample time or the method.",
             "discretize.method",
         )
-    s = balancing(A, np.zeros((n, 1)), np.zeros((1, n)))
+    s = balancing(A)
     return _exact_zeros(np.linalg.inv(np.eye(n) - A * s / s[:, None]) * s[:, None] / s, A)
 
 
@@ -54,12 +55,10 @@ def full_zoh(model: LFR, T: float) -> LFR:
 
 
 def first_zero_hold(model: LFR, T: float) -> LFR:
-    """w runs straight to its next sample, so the first copy of Delta needs the next p."""
+    """w is linear between samples, so the first copy of Delta needs the next p."""
     A, B1, B2, C1, D11, D12, C2, D21, D22 = model.matrices
-    n, eye = model.states, np.eye(model.states)
-    ramped = np.block([[A, eye], [np.zeros((n, 2 * n))]])
-    whole, slope = flow(ramped, np.eye(2 * n, n, -n) / T, T)
-    change, G0, G1 = (_exact_zeros(part, A) for part in (whole[:n, :n], whole[:n, n:], slope[:n]))
+    eye = np.eye(model.states)
+    change, G0, G1 = (_exact_zeros(part, A) for part in ramp_flow(A, eye, T))
     step = [eye + change, G1 @ B1, (G0 - G1) @ B1, G0 @ B2]
     rows = [
         step,
@@ -83,7 +82,7 @@ def polynomial(model: LFR, T: float, degree: int) -> LFR:
     derivative, change, z = x, 0 * x, []
     for i in range(degree):
         w = signals[n + i * size : n + (i + 1) * size]
-        held = u * (i == 0)  # the derivatives of a held input are zero
+        held = u if i == 0 else 0 * u  # the derivatives of a held input are zero
         z.append([C1 @ derivative + D11 @ w + D12 @ held])
         derivative = T * (A @ derivative + B1 @ w + B2 @ held)
         change = change + derivative / float(math.factorial(i + 1))

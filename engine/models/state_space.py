@@ -199,20 +199,19 @@ def absorb_delay(model: StateSpace) -> StateSpace:
     return series(line, replace(model, delay=0.0))
 
 
-def balancing(A: Array, B: Array, C: Array) -> Array:
+def balancing(A: Array, B: Array | None = None, C: Array | None = None) -> Array:
     """Powers of two s for which the states x / s give rows and columns of like size."""
     n = len(A)
     bordered = np.zeros((n + 1, n + 1))
     bordered[:n, :n] = np.abs(A)
     if not np.isfinite(bordered).all():
         raise FloatingPointError("a matrix has overflowed")
-    # B and C tie down states that A alone leaves free, but their units must not outweigh A.
-    size = bordered.max() or 1.0
-    for border, weights in (
-        (bordered[:n, n], np.abs(B).sum(1)),
-        (bordered[n, :n], np.abs(C).sum(0)),
-    ):
-        border[:] = weights * (size / (weights.max(initial=0.0) or 1.0))
+    if B is not None and C is not None:
+        # B and C fix the scale of states that A leaves free, but their units must not outweigh A.
+        size = bordered.max() or 1.0
+        fed, read = np.abs(B).sum(1), np.abs(C).sum(0)
+        bordered[:n, n] = fed * (size / (fed.max(initial=0.0) or 1.0))
+        bordered[n, :n] = read * (size / (read.max(initial=0.0) or 1.0))
     scale = lapack.dgebal(bordered, scale=1, permute=0)[3]
     return np.asarray(scale[:n] / scale[n], dtype=np.float64)
 

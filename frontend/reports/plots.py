@@ -93,7 +93,7 @@ def bode_charts(loop: LinearLoop, analog: StateSpace | None) -> Iterator[Chart]:
     if loop.plant is not None:
         sampled = SampledLoopGain(*loop.opened())
         lag = np.exp(-1j * omega * sampled.whole * sampled.h)[:, None, None]
-        responses = {("sampled", "code"): sampled.gain(omega, sampled.fractions) * lag}
+        responses = {("sampled", "code"): sampled.gain(omega) * lag}
         if analog is not None:
             plant = Response(loop.plant)(omega)
             responses["analog", "analog"] = Response(loop.sensors.feedback(analog))(omega) @ plant

@@ -99,7 +99,7 @@ def _with_pivoting(
     """Partial pivoting by conditional exchanges, so that the code's length is fixed."""
     n = len(D)
     # Rows are weighed by powers of two, so that a channel's units do not choose the pivot.
-    weights = 1 / balancing(D * reach, np.zeros((n, 1)), np.zeros((1, n)))
+    weights = 1 / balancing(D * reach)
     weights /= weights.max()
     rows = [
         [

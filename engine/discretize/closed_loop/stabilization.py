@@ -38,7 +38,7 @@ class Guard:
     def __init__(self, loop: AnalogLoop) -> None:
         h, m = loop.h, loop.plant.inputs
         sampled = SampledLoopGain(loop.sensed, static(np.zeros_like(loop.controller.D), h))
-        plant = sampled.sampled_plant(sampled.fractions)
+        plant = sampled.sampled_plant()
         whole = sampled.whole + split_delay(loop.controller.delay, h)[0]
         line = absorb_delay(_delay(m, min(whole, DELAY_STATES), h))
         if whole > DELAY_STATES:
