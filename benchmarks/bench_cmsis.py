@@ -16,7 +16,7 @@ from zedloop.engine.discretize.classical import tustin
 from zedloop.engine.models.state_space import state_space
 from zedloop.engine.models.zpk import from_zpk
 from zedloop.targets.chips.chip import load_chip
-from zedloop.targets.toolchain.cross import choose_toolchain
+from zedloop.targets.toolchain.compilers import choose_toolchain
 
 M4, M0 = "cortex-m4f", "cortex-m0plus"
 SEEDS = range(6)

@@ -15,7 +15,7 @@ from zedloop.codegen.blocks.fixed.lowering import generate_fixed
 from zedloop.codegen.options import CodeOptions
 from zedloop.engine.models.zpk import from_zpk
 from zedloop.targets.chips.chip import load_chip
-from zedloop.targets.toolchain.cross import choose_toolchain
+from zedloop.targets.toolchain.compilers import choose_toolchain
 
 SEEDS = range(6)
 # For each order: CMSIS-DSP's count, and the goal. The first is its best build, the second its -O2.

@@ -4,7 +4,8 @@ import numpy as np
 from scipy import signal
 
 from zedloop.targets.chips.chip import load_chip
-from zedloop.targets.measure import measure
+from zedloop.targets.measure import emulate
+from zedloop.targets.runners.runner import raw_rows
 from zedloop.targets.toolchain.firmware import build_firmware
 
 # It gets -O2 -fno-math-errno from the firmware build.
@@ -14,9 +15,9 @@ SAMPLES = 500
 
 def run_on(chip, source, inputs, flags=()):
     """The real outputs for these rows, and the most instructions that one of them took."""
-    run = measure(build_firmware(source, load_chip(chip), COMPILER, flags), inputs)
-    outputs = source.interface.from_raw(run.outputs[: run.recorded])
-    return outputs, run.recorded_cost.instructions
+    with emulate(build_firmware(source, load_chip(chip), COMPILER, flags)) as emulator:
+        outputs, _ = emulator.run(raw_rows(source.interface, inputs, None))
+        return source.interface.from_raw(outputs), emulator.cost.instructions
 
 
 def count(chip, source, matrices, flags=(), tolerance=1e-5, size=1.0):

@@ -14,7 +14,7 @@ MIXED_ROWS = 24
 
 
 def held_directions(directions: Array, samples: int) -> Array:
-    """Each row held for so many samples, and then each one's negative."""
+    """Each row and then each row's negative, held for `samples` steps."""
     return np.repeat(np.vstack([directions, -directions]), samples, axis=0)
 
 
@@ -70,5 +70,5 @@ def stress_rows(interface: Interface, inputs: Array, parameters: Array) -> tuple
         parts += [out_of_range, one_at_a_time([np.inf, -np.inf, np.nan], range(rows.shape[1]))]
         # A finite input passes a guard, and may overflow behind it.
         parts.append(level(np.full(width, float(kind.max))))
-    probes = np.vstack(parts)
-    return probes[:, :width], probes[:, width:]
+    stress = np.vstack(parts)
+    return stress[:, :width], stress[:, width:]

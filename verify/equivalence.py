@@ -22,9 +22,9 @@ from zedloop.engine.analysis.response import settling_samples
 from zedloop.engine.blocks import Block
 from zedloop.engine.errors import DesignError
 from zedloop.engine.models.state_space import AnyArray, Array, StateSpace
+from zedloop.targets.runners.child_process import Child, CodeFailure, Pulse
 from zedloop.targets.runners.host import HostRunner
 from zedloop.targets.runners.isolated import WatchedRunner
-from zedloop.targets.runners.isolation import Child, CodeFailure, Pulse
 from zedloop.targets.stress import linear_range
 from zedloop.verify.result import Result
 

@@ -8,14 +8,14 @@ from zedloop.cosim.duration import with_durations
 from zedloop.cosim.metrics import Outcome
 from zedloop.cosim.scenario import Scenario
 from zedloop.cosim.simulate import intersample_points, simulate
-from zedloop.engine.errors import ToolError
 from zedloop.engine.loop import Loop
 from zedloop.engine.text import duration_text
 from zedloop.targets.chips.chip import Chip
+from zedloop.targets.runners.child_process import Child, CodeFailure, Pulse
+from zedloop.targets.runners.emulators.emulator import ChipFault
 from zedloop.targets.runners.host import HostRunner
 from zedloop.targets.runners.isolated import WatchedRunner, rejected
-from zedloop.targets.runners.isolation import Child, CodeFailure, Pulse
-from zedloop.targets.toolchain.build import CompileError
+from zedloop.targets.toolchain.cache import CompileError
 from zedloop.verify.back_to_back import back_to_back
 from zedloop.verify.measured_margin import simulated_delay_margin
 from zedloop.verify.measurements import ChipMetrics, Measurements, Scheduling
@@ -77,10 +77,8 @@ def _blaming_the_code(chip: Chip) -> Iterator[None]:
         yield
     except CompileError as error:
         raise rejected(error, f"Correct the code for {chip.name}.") from None
-    except ToolError as error:
-        if error.cause.startswith(f"on {chip.name}, ") and "could not be run" not in error.cause:
-            raise CodeFailure(f"O{error.cause[1:]}") from None
-        raise
+    except ChipFault as fault:
+        raise CodeFailure(fault.cause[0].upper() + fault.cause[1:]) from None
 
 
 def _quickly(result: Result, scenarios: Sequence[Scenario], host: HostRunner) -> Measurements:

@@ -19,9 +19,9 @@ from zedloop.targets.measure import (
     software_float_warning,
 )
 from zedloop.targets.runners.board import Board
+from zedloop.targets.runners.emulators.emulator import StepCost
 from zedloop.targets.runners.host import HostRunner
 from zedloop.targets.runners.runner import same_bits
-from zedloop.targets.runners.simulated import Cost
 from zedloop.targets.toolchain.firmware import Firmware, build_firmware
 from zedloop.verify.back_to_back import back_to_back
 from zedloop.verify.measurements import ChipMetrics, Deviation
@@ -99,7 +99,7 @@ def _with_costs(
     metrics: ChipMetrics,
     firmware: Firmware,
     calls: list[_Calls],
-    in_loop: Cost | None,
+    in_loop: StepCost | None,
     host: HostRunner,
 ) -> ChipMetrics:
     metrics = replace(metrics, flash=firmware.flash, ram=firmware.ram, compiler=firmware.compiler)

@@ -1,6 +1,5 @@
 """The chips: one data file each, in this folder or of the user's own."""
 
-import difflib
 import importlib.util
 import re
 import tomllib
@@ -10,7 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from zedloop.engine.errors import DesignError
-from zedloop.targets.chips.options import check_compiler, check_flags, find_program
+from zedloop.engine.text import suggest
+from zedloop.targets.chips.compiler_options import check_compiler, check_flags, find_program
 
 DATA = Path(__file__).parent
 FLOATS = ("float32", "float64")
@@ -36,21 +36,25 @@ class Chip:
     # The float arithmetics that it has in hardware, and those with a fused multiply-add.
     hardware: tuple[str, ...] = ()
     fused: tuple[str, ...] = ()
-    # Without one, the code is compiled and sized only.
+    # Without an emulator, the code is compiled and sized only.
     emulator: str = ""
-    # What selects the chip, for each family of compilers. clang takes gcc's.
+    # The flags that select the chip, for each family of compilers. clang takes gcc's.
     zig_flags: tuple[str, ...] = ()
     gcc_flags: tuple[str, ...] = ()
     # Used unless the design names a compiler; the design's flags come after these.
     compiler: str = ""
     flags: tuple[str, ...] = ()
-    # Bytes that the part has, where it is one part and not a family.
+    # The bytes of memory, if the file describes one part and not a family.
     flash: int | None = None
     ram: int | None = None
 
     @property
     def is_host(self) -> bool:
         return self.architecture == "host"
+
+    @property
+    def has_zig_target(self) -> bool:
+        return any(flag.startswith("--target=") for flag in self.zig_flags)
 
 
 @dataclass(frozen=True)
@@ -69,9 +73,12 @@ def chip_names() -> list[str]:
     return sorted(names, key=lambda n: (n != "host", re.sub(r"\d+", lambda m: m[0].zfill(4), n)))
 
 
-def load_chip(name: str) -> Chip:
-    """A built-in chip."""
-    return _built_in(name, "code.target")
+def load_chip(name: object, key: str = "code.target") -> Chip:
+    """A built-in chip. `key` is where its name was given."""
+    if name not in (names := chip_names()):
+        remedy = f"{suggest(str(name), names, 'chips')} Describe any other in a .toml file."
+        raise DesignError(f"there is no chip {name!r}", remedy, key)
+    return _filled(Chip(str(name)), tomllib.loads((DATA / f"{name}.toml").read_text("utf-8")))
 
 
 def described_chip(name: str, table: dict[str, Any]) -> Chip:
@@ -79,9 +86,9 @@ def described_chip(name: str, table: dict[str, Any]) -> Chip:
     table = {key.strip().lower(): value for key, value in table.items()}
     for key in table.keys() & {"base", "architecture", "emulator"}:
         table[key] = table[key].strip().lower() if isinstance(table[key], str) else table[key]
-    base = _built_in(table.pop("base"), "base") if "base" in table else Chip("")
+    base = load_chip(table.pop("base"), "base") if "base" in table else Chip("")
     chip = _filled(replace(base, name=name), table)
-    _check_whole(chip)
+    _check_consistent(chip)
     return chip
 
 
@@ -121,19 +128,6 @@ def simavr_library() -> str | None:
     return find_library("simavr")
 
 
-def _built_in(name: object, key: str) -> Chip:
-    names = chip_names()
-    if name not in names:
-        close = difflib.get_close_matches(str(name).lower(), names, 1)
-        raise DesignError(
-            f"there is no chip {name!r}",
-            (f'Did you mean "{close[0]}"? ' if close else "")
-            + f"The chips are {', '.join(names)}; describe any other in a .toml file.",
-            key,
-        )
-    return _filled(Chip(str(name)), tomllib.loads((DATA / f"{name}.toml").read_text("utf-8")))
-
-
 def _filled(chip: Chip, table: dict[str, Any]) -> Chip:
     keys = [field.name for field in fields(Chip)][1:]
     values: dict[str, Any] = {}
@@ -161,7 +155,7 @@ def _filled(chip: Chip, table: dict[str, Any]) -> Chip:
     return replace(chip, **values)
 
 
-def _check_whole(chip: Chip) -> None:
+def _check_consistent(chip: Chip) -> None:
     if chip.architecture not in EMULATORS:
         raise DesignError(
             f"the architecture is {chip.architecture or 'missing'}",
@@ -181,7 +175,7 @@ def _check_whole(chip: Chip) -> None:
             f'Name {choice}. With "", the code is compiled and sized only.',
             "emulator",
         )
-    if chip.compiler in ("", "zig") and not any(f.startswith("--target=") for f in chip.zig_flags):
+    if chip.compiler in ("", "zig") and not chip.has_zig_target:
         raise DesignError(
             "nothing says how to compile for this chip",
             "Name a `compiler`, or give `zig_flags` with a --target=.",

@@ -5,17 +5,15 @@ import time
 import zlib
 from contextlib import suppress
 from itertools import cycle
-from typing import Self
 
 import numpy as np
 
 from zedloop.codegen.harness import END, ESCAPE, FLIP, Kind, identity
 from zedloop.codegen.interface import Source
 from zedloop.engine.errors import DesignError, ToolError
-from zedloop.engine.models.state_space import Array
+from zedloop.engine.models.state_space import AnyArray
 from zedloop.targets.chips.chip import INSTALL_MCU
-from zedloop.targets.runners.runner import Entry
-from zedloop.targets.runners.simulated import raw_rows
+from zedloop.targets.runners.runner import ChipRunner
 
 # Seconds for an answer, beyond the time that the bytes take on the wire.
 TIMEOUT = 1.0
@@ -25,6 +23,7 @@ GREETING_INTERVAL = 0.2
 # The longest that one read blocks, and so the precision of the time-outs.
 POLL = 0.02
 _CHECK_LINE = "Check the cable and the baud rate, and that nothing else uses the port."
+_LOST = "was unplugged, or its port failed"
 _FLASH = "Generate with --harness, build, and flash the board again."
 
 
@@ -44,8 +43,8 @@ def unframe(escaped: bytes) -> bytes | None:
     return body if len(body) >= 2 and zlib.crc32(body).to_bytes(4, "little") == checksum else None
 
 
-class Board:
-    """A Runner on a board that runs the harness of `source`. Use it in a `with` block.
+class Board(ChipRunner):
+    """A board that runs the harness of `source`.
 
     Nothing is sent twice once the board has answered: a line that loses bytes ends the run.
     """
@@ -91,31 +90,22 @@ class Board:
     def restart(self) -> None:
         self._ask(Kind.INIT, b"", 0)
 
-    def step(self, inputs: Array, parameters: Array) -> tuple[Array, int]:
+    def run(self, rows: AnyArray) -> tuple[AnyArray, AnyArray]:
         io = self.interface
-        request = raw_rows(io, inputs, parameters).tobytes()
-        answer = self._ask(Kind.STEP, request, 4 + io.outputs * io.dtype.itemsize)
-        status = int.from_bytes(answer[:4], "little", signed=True)
-        return io.from_raw(np.frombuffer(answer[4:], io.dtype)), status
-
-    def entry(self) -> Entry | None:
-        return None
+        reply = np.dtype([("status", "<i4"), ("out", io.dtype, (io.outputs,))])
+        answers = b"".join(self._ask(Kind.STEP, row.tobytes(), reply.itemsize) for row in rows)
+        replies = np.frombuffer(answers, reply)
+        return replies["out"], replies["status"]
 
     def close(self) -> None:
         with suppress(OSError):
             self._port.close()
 
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
-
     def _greet(self, expected: bytes, patience: float) -> None:
-        """Call until the board answers, past boot messages and what an earlier run left."""
+        """Send HELLO until the board answers, skipping boot messages and an earlier run's bytes."""
         deadline = time.monotonic() + patience
-        # A lone END closes a broken frame. The board's complaint about that would otherwise go out
-        # while the greeting comes in, and break it too on a UART without a FIFO, for ever.
+        # A lone END between greetings closes any broken frame. Otherwise the board would report the
+        # damage just as the next greeting arrives, and a UART without a FIFO would lose each one.
         calls = cycle([frame(Kind.HELLO, 0), bytes([END])])
         while (now := time.monotonic()) < deadline:
             self._write(next(calls))
@@ -126,23 +116,20 @@ class Board:
                     self._check_identity(body[2:], expected)
                     return
         if self._heard:
-            raise ToolError(
-                f"the board on {self._name} sends bytes, but not those of zedloop's harness",
+            raise self._error(
+                "sends bytes, but not those of zedloop's harness",
                 f"It runs other firmware, or at another baud rate. {_FLASH}",
             )
-        raise ToolError(
-            f"the board on {self._name} did not answer within {patience:g} s",
+        raise self._error(
+            f"did not answer within {patience:g} s",
             "Check that it has power and runs the harness, at this baud rate.",
         )
 
     def _check_identity(self, answer: bytes, expected: bytes) -> None:
         found, width = answer[:-1], answer[-1:]
         if found != expected:
-            raise ToolError(
-                f"the board on {self._name} runs other firmware: its design is {found.hex()}, "
-                f"and this one is {expected.hex()}",
-                _FLASH,
-            )
+            designs = f"its design is {found.hex()}, and this one is {expected.hex()}"
+            raise self._error(f"runs other firmware: {designs}", _FLASH)
         if width[0] != self.interface.dtype.itemsize:
             raise ToolError(
                 f"`{self.interface.c_type}` has {8 * width[0]} bits on the board on {self._name}",
@@ -150,7 +137,8 @@ class Board:
             )
 
     def _ask(self, kind: Kind, payload: bytes, size: int) -> bytes:
-        self._send(kind, payload)
+        self._sequence = (self._sequence + 1) % 256
+        self._write(frame(kind, self._sequence, payload))
         deadline = time.monotonic() + self._timeout
         while (escaped := self._next_frame(deadline)) is not None:
             body = unframe(escaped)
@@ -161,41 +149,32 @@ class Board:
             if body[0] == Kind.DAMAGED | Kind.ANSWER:
                 raise self._damaged("to")
             if body[0] == Kind.NOT_STARTED | Kind.ANSWER:
-                raise ToolError(
-                    f"the board on {self._name} was reset during the run",
-                    "Check its power supply and its watchdog.",
+                raise self._error(
+                    "was reset during the run", "Check its power supply and its watchdog."
                 )
             if body[:2] != bytes([kind | Kind.ANSWER, self._sequence]) or len(body) != 2 + size:
-                raise ToolError(f"the board on {self._name} answered out of turn", _CHECK_LINE)
+                raise self._error("answered out of turn")
             return body[2:]
         if self._received:
             raise self._damaged("from")
-        raise ToolError(
-            f"the board on {self._name} did not answer within {self._timeout:.2g} s",
+        raise self._error(
+            f"did not answer within {self._timeout:.2g} s",
             f"It has crashed, {self.interface.name}_{kind.name.lower()} does not return, or a "
             f"byte was dropped. {_CHECK_LINE}",
         )
 
+    def _error(self, what: str, remedy: str = _CHECK_LINE) -> ToolError:
+        return ToolError(f"the board on {self._name} {what}", remedy)
+
     def _damaged(self, direction: str) -> ToolError:
-        return ToolError(
-            f"a byte was dropped or corrupted on its way {direction} the board on {self._name}",
-            _CHECK_LINE,
-        )
-
-    def _lost(self) -> ToolError:
-        return ToolError(
-            f"the board on {self._name} was unplugged, or its port failed", _CHECK_LINE
-        )
-
-    def _send(self, kind: Kind, payload: bytes) -> None:
-        self._sequence = (self._sequence + 1) % 256
-        self._write(frame(kind, self._sequence, payload))
+        cause = f"a byte was dropped or corrupted on its way {direction} the board on {self._name}"
+        return ToolError(cause, _CHECK_LINE)
 
     def _write(self, data: bytes) -> None:
         try:
             self._port.write(data)
         except OSError:
-            raise self._lost() from None
+            raise self._error(_LOST) from None
 
     def _next_frame(self, deadline: float) -> bytes | None:
         """What came before the next END, or None at the deadline."""
@@ -208,7 +187,7 @@ class Board:
             try:
                 more = self._port.read(self._port.in_waiting or 1)
             except OSError:
-                raise self._lost() from None
+                raise self._error(_LOST) from None
             self._received += more
             self._heard += len(more)
         return None

@@ -14,7 +14,8 @@ from zedloop.codegen.render import render
 from zedloop.engine.errors import DesignError, ToolError
 from zedloop.engine.models.state_space import AnyArray, Array
 from zedloop.targets.runners.runner import Entry
-from zedloop.targets.toolchain.build import build, host_compiler
+from zedloop.targets.toolchain.cache import build, c_files
+from zedloop.targets.toolchain.compilers import host_compiler
 
 # With contraction off, the code rounds just as it is written, here and on every chip.
 FLAGS = ("-std=gnu99", "-O2", "-ffp-contract=off", "-fno-math-errno", "-shared", "-fPIC")
@@ -27,8 +28,7 @@ def load_library(
     ffi: Any, files: Mapping[str, str], flags: Sequence[str] = (), salt: str = ""
 ) -> Any:
     """Compile the .c files among these into one library, and load it."""
-    sources = sorted(f"./{name}" for name in files if name.endswith(".c"))
-    arguments = [*FLAGS, *OWN_SYMBOLS, *flags, "-iquote", ".", *sources, "-lm"]
+    arguments = [*FLAGS, *OWN_SYMBOLS, *flags, "-iquote", ".", *sorted(c_files(files)), "-lm"]
     path = build(host_compiler(), arguments, files, f"library{SUFFIX}", salt)
     try:
         return ffi.dlopen(str(path), ffi.RTLD_NOW if sys.platform != "win32" else 0)
@@ -62,7 +62,7 @@ class HostRunner:
         self.restart()
 
     def restart(self) -> None:
-        """Call NAME_init, on memory that is not zero, as a stack's would not be."""
+        """Call NAME_init on memory that is not zero, so that an unset state shows."""
         self._state.view(np.uint8)[:] = 0x5A
         self._library.zedloop_host_start(_ffi().from_buffer(self._state))
 

@@ -1,4 +1,4 @@
-"""The runner for C that zedloop did not write. It belongs in an isolation.Child."""
+"""The runner for C that zedloop did not write. It is used inside a child_process.Child."""
 
 import cffi
 import numpy as np
@@ -8,10 +8,11 @@ from zedloop.codegen.interface import Source
 from zedloop.codegen.render import render
 from zedloop.engine.errors import DesignError, ToolError
 from zedloop.engine.models.state_space import AnyArray, Array
+from zedloop.targets.runners.child_process import Place, Pulse
 from zedloop.targets.runners.host import HostRunner, load_library
-from zedloop.targets.runners.isolation import Place, Pulse
 from zedloop.targets.runners.runner import Entry
-from zedloop.targets.toolchain.build import CompileError, build, host_compiler
+from zedloop.targets.toolchain.cache import CompileError, build
+from zedloop.targets.toolchain.compilers import host_compiler
 
 
 class WatchedRunner(HostRunner):

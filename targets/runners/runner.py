@@ -1,7 +1,8 @@
 """The one interface behind which a controller runs: on the host, in an emulator or on a board."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, Self
 
 import numpy as np
 
@@ -30,6 +31,46 @@ class Runner(Protocol):
 
     def entry(self) -> Entry | None:
         """int step(context, in, p, out), all in doubles; None if the loop must call Python."""
+
+
+class ChipRunner(ABC):
+    """A Runner on a chip, which exchanges values in the C's own type. Use it in a `with` block."""
+
+    interface: Interface
+
+    @abstractmethod
+    def restart(self) -> None: ...
+
+    @abstractmethod
+    def run(self, rows: AnyArray) -> tuple[AnyArray, AnyArray]:
+        """One step for each of `raw_rows`: the raw outputs and the statuses."""
+
+    @abstractmethod
+    def close(self) -> None: ...
+
+    def step(self, inputs: Array, parameters: Array) -> tuple[Array, int]:
+        outputs, statuses = self.run(raw_rows(self.interface, inputs, parameters))
+        return self.interface.from_raw(outputs[0]), int(statuses[0])
+
+    def entry(self) -> Entry | None:
+        return None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+def raw_rows(interface: Interface, inputs: Array, parameters: Array | None) -> AnyArray:
+    """Real inputs and parameters, a row for each step, side by side as the C receives them."""
+    inputs = np.asarray(inputs, dtype=np.float64).reshape(-1, interface.inputs)
+    raw = interface.to_raw(inputs)
+    if interface.parameters:
+        given = np.asarray(parameters, dtype=np.float64).reshape(len(raw), interface.parameters)
+        with np.errstate(over="ignore", invalid="ignore"):
+            raw = np.hstack([raw, given.astype(interface.dtype)])
+    return np.ascontiguousarray(raw, dtype=interface.dtype)
 
 
 def same_bits(first: Array, second: Array) -> AnyArray:

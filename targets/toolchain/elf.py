@@ -1,4 +1,4 @@
-"""Reading what a compiler made."""
+"""The sections and symbols of an ELF file."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -7,7 +7,7 @@ from zedloop.engine.errors import ToolError
 from zedloop.targets.chips.chip import INSTALL_MCU
 
 _WRITE, _ALLOCATE = 1, 2
-_ARM_EXCEPTION_INDEX = "SHT_ARM_EXIDX"
+_UNWINDING = "SHT_ARM_EXIDX"
 
 
 @dataclass(frozen=True)
@@ -16,13 +16,11 @@ class Section:
     address: int
     size: int
     writable: bool
-    # Empty where the section starts as zeros, and so takes no flash.
-    data: bytes
+    data: bytes  # empty where the section starts as zeros, and so takes no flash
 
 
 @dataclass(frozen=True)
 class Symbol:
-    name: str
     address: int
     size: int
     is_function: bool
@@ -39,10 +37,10 @@ class Image:
 
     def place(self, address: int) -> str:
         """An address in words, for a message."""
-        for symbol in self.symbols.values():
+        for name, symbol in self.symbols.items():
             # Bit 0 of a function's address only marks it as Thumb code.
             if symbol.is_function and 0 <= address - (symbol.address & ~1) < symbol.size:
-                return f"in {symbol.name}"
+                return f"in {name}"
         return f"at {address:#010x}"
 
 
@@ -69,14 +67,12 @@ def read_image(path: Path) -> Image:
                 b"" if part["sh_type"] == "SHT_NOBITS" else part.data(),
             )
             for part in elf.iter_sections()
-            if part["sh_flags"] & _ALLOCATE
-            and part["sh_size"]
-            and part["sh_type"] != _ARM_EXCEPTION_INDEX
+            if part["sh_flags"] & _ALLOCATE and part["sh_size"] and part["sh_type"] != _UNWINDING
         )
         table = elf.get_section_by_name(".symtab")
         entries = [entry for entry in (table.iter_symbols() if table else ()) if entry.name]
         symbols = {
-            e.name: Symbol(e.name, e["st_value"], e["st_size"], e["st_info"]["type"] == "STT_FUNC")
+            e.name: Symbol(e["st_value"], e["st_size"], e["st_info"]["type"] == "STT_FUNC")
             for e in entries
             if e["st_shndx"] != "SHN_UNDEF"
         }

@@ -9,13 +9,21 @@ from zedloop.codegen.interface import Source
 from zedloop.codegen.render import render
 from zedloop.engine.errors import DesignError, ToolError
 from zedloop.targets.chips.chip import FLOATS, Chip
-from zedloop.targets.toolchain.build import CompileError, build
-from zedloop.targets.toolchain.cross import Toolchain, choose_toolchain, native_text, zig_toolchain
+from zedloop.targets.toolchain.cache import CompileError, build, c_files
+from zedloop.targets.toolchain.compilers import (
+    Toolchain,
+    choose_toolchain,
+    zig_toolchain,
+)
 from zedloop.targets.toolchain.elf import Image, read_image
 
 STATE = "zedloop_instance"
 _NARROW_DOUBLE = "zedloop_double_has_fewer_than_64_bits"
 _MACHINES = {"arm": "EM_ARM", "riscv": "EM_RISCV", "avr": "EM_AVR"}
+# These are linked by image.ld, and the others by their gcc's own script.
+_OWN_LAYOUT = ("arm", "riscv")
+# Every AVR program has this start-up code, so it is not the controller's cost.
+_START_UP = {"__do_clear_bss", "__do_copy_data"}
 
 
 @dataclass(frozen=True)
@@ -33,8 +41,8 @@ class Firmware:
     path: Path
     flash: int
     ram: int
-    linked: bool = True
-    uncounted: tuple[str, ...] = ()
+    linked: bool
+    uncounted: tuple[str, ...]
 
     @property
     def compiler(self) -> str:
@@ -49,15 +57,11 @@ def build_firmware(
     state = render(
         "adapters/firmware_state.c", interface=source.interface, narrow_double=_NARROW_DOUBLE
     )
-    # The state comes first, so that its #error leads the compiler's complaint.
+    # The state comes first, so that its #error is the first thing that the compiler reports.
     files = {f"{STATE}.c": state, **source.files, **tools.files}
+    linked = chip.architecture in _OWN_LAYOUT or tools.family == "gcc"
     try:
-        if chip.architecture in ("arm", "riscv"):
-            paths = [_link_bare(source, chip, tools, files)]
-        elif tools.family == "gcc":
-            paths = [_link_with_defaults(source, tools, files)]
-        else:
-            paths = _objects(tools, files)
+        paths = [_link(source, chip, tools, files)] if linked else _objects(tools, files)
     except CompileError as error:
         if _NARROW_DOUBLE not in error.cause:
             raise
@@ -82,7 +86,7 @@ def build_firmware(
     sections = [part for image in images for part in image.sections]
     # AVR cannot read flash as data, so its start-up code copies constants to RAM.
     copied = (".rodata",) if chip.architecture == "avr" else ()
-    linked = len(paths) == 1
+    undefined = {name for image in images for name in image.undefined} - defined - _START_UP
     firmware = Firmware(
         source,
         chip,
@@ -92,7 +96,7 @@ def build_firmware(
         flash=sum(len(part.data) for part in sections),
         ram=sum(part.size for part in sections if part.writable or part.name.startswith(copied)),
         linked=linked,
-        uncounted=() if linked else _uncounted(images, defined),
+        uncounted=() if linked else tuple(sorted(undefined)),
     )
     check_fit(chip, "flash", firmware.flash, chip.flash)
     check_fit(chip, "RAM", firmware.ram, chip.ram)
@@ -108,41 +112,33 @@ def check_fit(chip: Chip, memory: str, needed: int, size: int | None) -> None:
         )
 
 
-def c_files(files: dict[str, str]) -> list[str]:
-    # The leading ./ keeps a file's name from being read as a flag.
-    return [f"./{name}" for name in files if name.endswith(".c")]
-
-
 def _roots(source: Source) -> tuple[str, ...]:
+    """The symbols that the image must keep, with the entry point first."""
     name = source.interface.name
     return f"{name}_step", f"{name}_init", STATE
 
 
-def _link_bare(source: Source, chip: Chip, tools: Toolchain, files: dict[str, str]) -> Path:
-    roots = _roots(source)
-    script = f"EXTERN({' '.join(roots)})\n{native_text('image.ld')}"
-    link = ["-Wl,-T,zedloop.ld", "-Wl,--gc-sections", f"-Wl,-e,{roots[0]}"]
-    if tools.family == "gcc":
-        arguments = [*tools.flags, "-nostartfiles", *link, *c_files(files), "-lm"]
-        return build(tools.compiler, arguments, {**files, "zedloop.ld": script}, "image.elf")
-    inputs = c_files(files)
+def _link(source: Source, chip: Chip, tools: Toolchain, files: dict[str, str]) -> Path:
+    """Link without start-up code, keeping only the roots and what they refer to."""
+    roots, inputs = _roots(source), c_files(files)
     if tools.family == "clang":
         # A clang seldom comes with a linker and a runtime for the chip, and zig has both.
         inputs, tools = list(map(str, _objects(tools, files))), zig_toolchain(chip)
-    files, arguments = {**files, "zedloop.ld": script}, [*tools.flags, *link, *inputs]
+    arguments = [*tools.flags, "-Wl,--gc-sections", f"-Wl,-e,{roots[0]}", *inputs]
+    if chip.architecture in _OWN_LAYOUT:
+        layout = Path(__file__).with_name("image.ld").read_text("utf-8")
+        files = {**files, "zedloop.ld": f"EXTERN({' '.join(roots)})\n{layout}"}
+        arguments.append("-Wl,-T,zedloop.ld")
+    else:
+        arguments += [f"-Wl,-u,{root}" for root in roots]
     arithmetic = source.interface.arithmetic
-    if arithmetic in chip.hardware or arithmetic not in FLOATS:
+    if tools.family == "gcc":
+        arguments += ["-nostartfiles", "-lm"]
+    elif arithmetic in chip.hardware or arithmetic not in FLOATS:
         # zig takes seconds to build its runtime for a chip, and such code seldom calls it.
         with suppress(CompileError):
             return build(tools.compiler, [*arguments, "-nostdlib"], files, "image.elf")
     return build(tools.compiler, arguments, files, "image.elf")
-
-
-def _link_with_defaults(source: Source, tools: Toolchain, files: dict[str, str]) -> Path:
-    roots = _roots(source)
-    link = ["-nostartfiles", "-Wl,--gc-sections", f"-Wl,-e,{roots[0]}"]
-    link += [f"-Wl,-u,{root}" for root in roots]
-    return build(tools.compiler, [*tools.flags, *link, *c_files(files), "-lm"], files, "image.elf")
 
 
 def _objects(tools: Toolchain, files: dict[str, str]) -> list[Path]:
@@ -150,9 +146,3 @@ def _objects(tools: Toolchain, files: dict[str, str]) -> list[Path]:
         build(tools.compiler, [*tools.flags, "-c", name], files, "part.o")
         for name in c_files(files)
     ]
-
-
-def _uncounted(images: list[Image], defined: set[str]) -> tuple[str, ...]:
-    # Every program has the start-up code, whatever controller is in it.
-    start_up = {"__do_clear_bss", "__do_copy_data"}
-    return tuple(sorted({name for i in images for name in i.undefined} - defined - start_up))

@@ -7,7 +7,7 @@ import pytest
 from support.designs import EXAMPLES, run_command
 
 from zedloop.api.catalog import example_names
-from zedloop.targets.toolchain import build
+from zedloop.targets.toolchain import compilers
 
 SPEED = EXAMPLES / "speed.toml"
 REPORT_KEYS = {
@@ -60,7 +60,7 @@ def test_a_missed_requirement_exits_with_1(capsys):
 def test_generate_needs_no_compiler_and_check_says_what_to_install(capsys, monkeypatch, tmp_path):
     monkeypatch.delenv("CC", raising=False)
     monkeypatch.setattr(shutil, "which", lambda *_, **__: None)
-    monkeypatch.setattr(build, "zig", lambda: None)
+    monkeypatch.setattr(compilers, "zig", lambda: None)
     ran = run_command(capsys, "generate", SPEED, "-o", tmp_path, "--json")
     assert ran.status == 0
     assert ran.report["delay_margin"]["simulated"] is None

@@ -7,7 +7,8 @@ from contextlib import contextmanager
 
 from support.tools import need
 
-from zedloop.targets.toolchain.build import build, compiler
+from zedloop.targets.toolchain.cache import build
+from zedloop.targets.toolchain.compilers import compiler
 
 START = """
 #include <stdint.h>

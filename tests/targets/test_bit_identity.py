@@ -50,7 +50,7 @@ def difference(source, chip, compiler=None, flags=(), ranges=()):
     # Small inputs come first, so that the outputs are not all at their limits.
     inputs = noise(100, io.inputs) * np.logspace(-4, 0, 100)[:, None]
     run = measure(build_firmware(source, chip, compiler, flags), inputs, schedule)
-    assert len(np.unique(run.outputs[: run.recorded])) > 1
+    assert len(np.unique(run.outputs[: len(inputs)])) > 1
     return first_difference(run, HostRunner(source))
 
 

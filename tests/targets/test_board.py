@@ -161,7 +161,7 @@ def test_a_reset_during_the_run_is_noticed():
     # Zero in the first input asks for a reset through AIRCR, and the board says when it is back.
     reset = "if (in[0] == 0) { *(volatile uint32_t *)0xE000ED0C = 0x05FA0004; for (;;) {} }"
     with board(hand_written(reset + "return 0;"), "put(0x7E);" + RUN) as (runner, _, _):
-        runner._send(Kind.STEP, bytes(8))
+        runner._write(frame(Kind.STEP, 0, bytes(8)))
         while not runner._port.read(1):
             pass
         with pytest.raises(ToolError, match="was reset during the run"):

@@ -7,7 +7,7 @@ from zedloop.design.code import read_chip
 from zedloop.engine.errors import DesignError
 from zedloop.formats.folder import Folder
 from zedloop.targets.chips.chip import DATA, chip_names, list_chips, load_chip
-from zedloop.targets.chips.options import check_compiler, check_flags, find_program
+from zedloop.targets.chips.compiler_options import check_compiler, check_flags, find_program
 
 
 def test_the_built_in_chips():
@@ -43,7 +43,7 @@ def test_a_users_chip_starts_from_a_built_in_one(tmp_path):
         ("base = ", "not valid TOML"),
         ("", "architecture is missing"),
         ('base = "host"', "architecture is host"),
-        ('base = "cortex-m4"', 'base: there is no chip .* Did you mean "cortex-m4f"'),
+        ('base = "cortex-m4"', "base: there is no chip .* Did you mean cortex-m4f"),
         ("base = [1]", "base: there is no chip"),
         ('base = "cortex-m3"\nfpu = true', "fpu: a chip has no such key"),
         ('base = "cortex-m3"\nfused = ["float32"]', "fused: .* in hardware"),

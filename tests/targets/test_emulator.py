@@ -9,11 +9,13 @@ from support.tools import need
 from zedloop.engine.errors import ToolError
 from zedloop.targets.chips.chip import chip_names, load_chip
 from zedloop.targets.measure import emulate, first_difference, measure
+from zedloop.targets.runners.emulators.emulator import ChipFault, StepCost
 from zedloop.targets.runners.host import HostRunner
-from zedloop.targets.runners.simulated import Cost
+from zedloop.targets.runners.runner import raw_rows
 from zedloop.targets.toolchain.firmware import build_firmware
 
 NONE = np.zeros(0)
+EMULATORS = "zedloop.targets.runners.emulators"
 
 
 def built(source, chip, **options):
@@ -57,7 +59,7 @@ def test_outputs_are_those_of_numpy_to_the_bit(chip, arithmetic, parameters):
     inputs = noise()
     run = measure(built(source, chip), inputs, noise(columns=1, seed=2))
     outputs, statuses = lag_answers(source, run.inputs, run.parameters)
-    np.testing.assert_array_equal(run.inputs[: run.recorded], inputs)
+    np.testing.assert_array_equal(run.inputs[: len(inputs)], inputs)
     np.testing.assert_array_equal(run.outputs, outputs, strict=True)
     np.testing.assert_array_equal(run.statuses, statuses)
 
@@ -70,23 +72,23 @@ def test_outputs_are_those_of_numpy_to_the_bit(chip, arithmetic, parameters):
             "cortex-m4f",
             "push {r4, lr}; sub sp, #40; movs r0, #5; 1: subs r0, #1; bne 1b;"
             "ite ne; movne r0, #1; moveq.w r0, #0; add sp, #40; pop {r4, pc}",
-            Cost(3 + 2 * 5 + 5, 48),
+            StepCost(3 + 2 * 5 + 5, 48),
         ),
         (
             "cortex-m0plus",
             "push {r4, lr}; bl 1f; movs r0, #0; pop {r4, pc}; 1: push {r5}; pop {r5}; bx lr",
-            Cost(7, 12),
+            StepCost(7, 12),
         ),
         (
             "rv32imfc",
             "addi sp, sp, -2000; li a0, 5; 1: addi a0, a0, -1; bnez a0, 1b; addi sp, sp, 2000; ret",
-            Cost(2 + 2 * 5 + 2, 2000),
+            StepCost(2 + 2 * 5 + 2, 2000),
         ),
         # Cycles from the instruction set manual: push, pop, mul and a taken branch 2, ret 4.
         (
             "atmega328p",
             "push r28; ldi r24, 5; 1: dec r24; brne 1b; mul r24, r24; clr r25; pop r28; ret",
-            Cost(2 + 2 * 5 + 4, 3, cycles=2 + 1 + 5 + (4 * 2 + 1) + 2 + 1 + 2 + 4),
+            StepCost(2 + 2 * 5 + 4, 3, cycles=2 + 1 + 5 + (4 * 2 + 1) + 2 + 1 + 2 + 4),
         ),
     ],
 )
@@ -123,16 +125,18 @@ def test_probes_find_the_paths_that_the_recording_missed(arithmetic, condition):
     source = hand_written(
         f"if ({condition}) {{ {SLOW} }} return 0;", arithmetic, int("p[" in condition)
     )
-    run = measure(built(source, "cortex-m4f"), noise() / 10, noise(columns=1))
-    assert run.recorded_cost.instructions < 100 < 300 < run.cost.instructions
+    firmware, recorded = built(source, "cortex-m4f"), (noise() / 10, noise(columns=1))
+    with emulate(firmware) as chip:
+        chip.run(raw_rows(source.interface, *recorded))
+    assert chip.cost.instructions < 100 < 300 < measure(firmware, *recorded).cost.instructions
 
 
 def test_differences_of_one_bit_of_a_sign_of_zero_and_of_status_are_found():
-    def firmware(change):
+    def source(change):
         body = f"out[0] = in[0]; out[1] = 0; if (++s->x[0] == 7) {{ {change} }} return 0;"
-        return built(hand_written(body), "cortex-m4f")
+        return hand_written(body)
 
-    run = measure(firmware(""), np.ones((10, 2)))
+    run = measure(built(source(""), "cortex-m4f"), np.ones((10, 2)))
     assert np.isnan(run.outputs).any()
     for change, row in [
         ("", None),
@@ -141,8 +145,7 @@ def test_differences_of_one_bit_of_a_sign_of_zero_and_of_status_are_found():
         ('out[1] = __builtin_nanf("");', 6),
         ("return 1;", 6),
     ]:
-        with emulate(firmware(change)) as other:
-            assert first_difference(run, other) == row
+        assert first_difference(run, HostRunner(source(change))) == row
 
 
 @pytest.mark.parametrize("chip", ["cortex-m4f", "atmega328p"])
@@ -190,7 +193,7 @@ def test_a_fault_behind_the_native_entry_cannot_go_unnoticed():
     assert np.isnan(outputs).all()
     assert status != 0
     for use in (runner.restart, runner.close, lambda: runner.cost):
-        with pytest.raises(ToolError, match="illegal instruction"):
+        with pytest.raises(ChipFault, match="illegal instruction"):
             use()
 
 
@@ -206,9 +209,9 @@ def test_a_fault_behind_the_native_entry_cannot_go_unnoticed():
 )
 def test_runaway_code_ends_with_an_error(chip, body, words, monkeypatch):
     # One chip shows that the real limit is reached soon enough.
-    for module in ("emulator", "avr") if chip != "cortex-m4f" else ():
-        monkeypatch.setattr(f"zedloop.targets.runners.{module}.INSTRUCTION_LIMIT", 200_000)
-    with pytest.raises(ToolError, match=f"on {chip}, .*{words}"):
+    for module in ("arm_riscv", "avr") if chip != "cortex-m4f" else ():
+        monkeypatch.setattr(f"{EMULATORS}.{module}.INSTRUCTION_LIMIT", 200_000)
+    with pytest.raises(ChipFault, match=f"on {chip}, .*{words}"):
         one_step(hand_written(body, "q15"), chip)
 
 
@@ -216,12 +219,12 @@ def test_runaway_code_ends_with_an_error(chip, body, words, monkeypatch):
     "access", ["out[2] = 1", "out[0] = in[2]", "*(T *)in = 1", "s[1].x[0] = 1"]
 )
 def test_the_first_value_past_an_argument_is_out_of_bounds(access):
-    with pytest.raises(ToolError, match="reached for memory"):
+    with pytest.raises(ChipFault, match="reached for memory"):
         one_step(hand_written(f"{access}; return 0;"), "cortex-m4f")
 
 
 def test_a_fault_in_init_names_init():
-    with pytest.raises(ToolError, match="c_init met an illegal instruction"):
+    with pytest.raises(ChipFault, match="c_init met an illegal instruction"):
         one_step(hand_written("return 0;", init="__builtin_trap();"), "cortex-m4f")
 
 
@@ -247,7 +250,7 @@ def test_an_instruction_is_illegal_exactly_where_the_chip_lacks_it(bits, has, la
 
     source = assembly(f"{bits}; {'bx lr' if 'cortex' in has else 'ret'}")
     assert one_step(source, chip(has))[1].instructions == 2
-    with pytest.raises(ToolError, match="illegal instruction"):
+    with pytest.raises(ChipFault, match="illegal instruction"):
         one_step(source, chip(lacks))
 
 
@@ -262,11 +265,18 @@ def test_an_instruction_is_illegal_exactly_where_the_chip_lacks_it(bits, has, la
     ],
 )
 def test_traps_and_sleep_end_with_an_error(chip, text, words):
-    with pytest.raises(ToolError, match=words):
+    with pytest.raises(ChipFault, match=words):
         one_step(assembly(text), chip)
 
 
 def test_flags_for_a_larger_chip_are_caught():
     need("arm-none-eabi-gcc")
-    with pytest.raises(ToolError, match="illegal instruction"):
+    with pytest.raises(ChipFault, match="illegal instruction"):
         one_step(lag(), "cortex-m0plus", compiler="arm-none-eabi-gcc", flags=["-mcpu=cortex-m4"])
+
+
+def test_a_part_that_simavr_lacks_is_no_fault_of_the_code():
+    need("avr-gcc", "simavr")
+    with pytest.raises(ToolError, match="simavr lacks this part") as caught:
+        one_step(lag(), replace(load_chip("atmega328p"), emulator="atnothing"))
+    assert not isinstance(caught.value, ChipFault)

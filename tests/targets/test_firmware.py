@@ -12,7 +12,7 @@ from zedloop.engine.errors import DesignError, ToolError
 from zedloop.formats.folder import Folder
 from zedloop.targets.chips.chip import load_chip
 from zedloop.targets.measure import cannot_run, emulate, measure, software_float_warning
-from zedloop.targets.toolchain.build import CompileError
+from zedloop.targets.toolchain.cache import CompileError
 from zedloop.targets.toolchain.firmware import build_firmware
 
 M4, AVR = load_chip("cortex-m4f"), load_chip("atmega328p")
@@ -135,8 +135,8 @@ def test_float64_without_the_hardware_draws_a_warning_with_its_cost():
     double, single = (build_firmware(lag(kind), M4, GCC) for kind in ("float64", "float32"))
     dear, cheap = (measure(firmware, noise()).cost for firmware in (double, single))
     assert dear.instructions > 10 * cheap.instructions
-    warning = software_float_warning(double, dear, cheap)
-    assert f"{dear.instructions} instructions ({cheap.instructions} in float32)" in warning
+    warning = software_float_warning(double, dear)
+    assert f"{dear.instructions} instructions" in warning
     assert f"{double.flash} bytes" in software_float_warning(double)
     assert software_float_warning(single, cheap) is None
     assert software_float_warning(build_firmware(lag("float64"), load_chip("cortex-m7"))) is None

@@ -1,6 +1,6 @@
-/* Runs templates/avr_main.c.j2 under simavr's library, joined to standard input and output.
+/* Runs templates/adapters/avr_main.c.j2 under simavr's library, joined to standard input and output.
  *
- *     simulate_avr LIBRARY PART FLASH_BYTES END_OF_GLOBALS INSTRUCTION_LIMIT
+ *     avr LIBRARY PART FLASH_BYTES END_OF_GLOBALS INSTRUCTION_LIMIT
  *
  * The flash image comes first on the input. After each call of the controller, the output gets
  * its instructions, cycles and stack, and then what the chip sends. A fault is the exit status.

@@ -1,51 +1,26 @@
-/* Drives unicorn without Python in between, whose hooks would cost far more than the emulation.
+/* Drives unicorn from C, since hooks in Python would cost far more than the emulation.
  * The addresses of unicorn's functions are handed in, so nothing is included or linked. */
 #include <stddef.h>
 #include <stdint.h>
 #include <string.h>
 
-#ifdef _WIN32
-#define EXPORT __declspec(dllexport)
-#else
-#define EXPORT __attribute__((visibility("default")))
-#endif
-
-/* emulator.py repeats these three. */
-enum { NO_FAULT, ENGINE_ERROR, ENDLESS, FOREIGN, HALTED };
-enum { FLOAT32, FLOAT64, Q31, Q15 };
-typedef struct {
-    int (*start)(void *uc, uint64_t begin, uint64_t until, uint64_t timeout, size_t count);
-    int (*stop)(void *uc);
-    int (*read)(void *uc, int reg, void *value);
-    int (*write)(void *uc, int reg, const void *value);
-    void *uc;
-    /* For each halfword of flash: the length of an instruction there, 0 if the chip lacks it. */
-    const uint8_t *lengths;
-    /* For each halfword of flash: the size of the block last seen there, and its instructions. */
-    uint32_t *blocks;
-    void *in, *p, *out;
-    const double *input_scales, *output_scales;
-    uint32_t arithmetic, width, inputs, parameters, outputs;
-    uint32_t flash, flash_size, step, exit, link, stack_top, limit;
-    uint32_t sp, lr, argument_registers[4], arguments[4];
-    uint32_t count, returned, most, lowest, pc, fault, error;
-} machine;
+#include "arm_riscv.h"
 
 static void fail(machine *m, uint32_t fault)
 {
     if (m->fault == NO_FAULT) {
         m->fault = fault;
     }
-    m->stop(m->uc);
+    m->emu_stop(m->uc);
 }
 
 /* Counts by blocks, since a hook on instructions misses those that an IT block skips. */
-EXPORT void on_block(void *uc, uint64_t address, uint32_t size, machine *m)
+void on_block(void *uc, uint64_t address, uint32_t size, machine *m)
 {
     const uint32_t offset = (uint32_t)address - m->flash;
     if (address == m->exit) {
         m->returned = 1;
-        m->stop(uc);
+        m->emu_stop(uc);
         return;
     }
     if (offset >= m->flash_size || size > m->flash_size - offset) {
@@ -73,38 +48,38 @@ EXPORT void on_block(void *uc, uint64_t address, uint32_t size, machine *m)
 }
 
 /* A function can take and free its frame within one block, so blocks would not do here. */
-EXPORT void on_instruction(void *uc, uint64_t address, uint32_t size, machine *m)
+void on_instruction(void *uc, uint64_t address, uint32_t size, machine *m)
 {
     uint32_t sp;
     (void)size;
     m->pc = (uint32_t)address;
-    m->read(uc, (int)m->sp, &sp);
+    m->reg_read(uc, (int)m->sp, &sp);
     if (sp < m->lowest) {
         m->lowest = sp;
     }
 }
 
 /* Calls a function of the chip. After a fault, nothing more is run. */
-EXPORT int32_t call_chip(machine *m, uint32_t function)
+int32_t call_chip(machine *m, uint32_t function)
 {
     int32_t result = -1;
     if (m->fault != NO_FAULT) {
         return result;
     }
     for (int i = 0; i < 4; i++) {
-        m->write(m->uc, (int)m->argument_registers[i], &m->arguments[i]);
+        m->reg_write(m->uc, (int)m->argument_registers[i], &m->arguments[i]);
     }
-    m->write(m->uc, (int)m->sp, &m->stack_top);
-    m->write(m->uc, (int)m->lr, &m->link);
+    m->reg_write(m->uc, (int)m->sp, &m->stack_top);
+    m->reg_write(m->uc, (int)m->lr, &m->link);
     /* An output that is never written shows as on the host: NaN, or 0 in fixed point. */
     memset(m->out, m->arithmetic <= FLOAT64 ? 0xFF : 0, m->outputs * m->width);
     m->count = m->returned = 0;
-    m->error = (uint32_t)m->start(m->uc, function, 0, 0, 0);
+    m->error = (uint32_t)m->emu_start(m->uc, function, 0, 0, 0);
     if (m->fault == NO_FAULT && (m->error || !m->returned)) {
         m->fault = m->error ? ENGINE_ERROR : HALTED;
     }
     if (m->fault == NO_FAULT) {
-        m->read(m->uc, (int)m->argument_registers[0], &result);
+        m->reg_read(m->uc, (int)m->argument_registers[0], &result);
     }
     if (function == m->step && m->count > m->most) {
         m->most = m->count;
@@ -112,7 +87,7 @@ EXPORT int32_t call_chip(machine *m, uint32_t function)
     return result;
 }
 
-EXPORT void run_rows(machine *m, size_t steps, const char *rows, char *outputs, int32_t *statuses)
+void run_rows(machine *m, size_t steps, const char *rows, char *outputs, int32_t *statuses)
 {
     const size_t in = m->inputs * m->width, p = m->parameters * m->width;
     const size_t out = m->outputs * m->width;
@@ -157,7 +132,7 @@ static double load(const machine *m, uint32_t i)
 }
 
 /* The Entry of runner.py. After a fault the outputs are NaN, so that no loop can seem to work. */
-EXPORT int step_doubles(machine *m, const double *in, const double *p, double *out)
+int step_doubles(machine *m, const double *in, const double *p, double *out)
 {
     for (uint32_t i = 0; i < m->inputs; i++) {
         store(m, m->in, i, in[i] / m->input_scales[i]);

@@ -10,37 +10,48 @@ from zedloop.codegen.render import render
 from zedloop.engine.errors import ToolError
 from zedloop.engine.models.state_space import AnyArray
 from zedloop.targets.chips.chip import simavr_library
-from zedloop.targets.runners.simulated import INSTRUCTION_LIMIT, UNSET, Cost, SimulatedChip
-from zedloop.targets.toolchain.build import build, host_compiler
-from zedloop.targets.toolchain.cross import native_text
+from zedloop.targets.runners.emulators.emulator import (
+    ENDLESS,
+    HALTED,
+    INSTRUCTION_LIMIT,
+    UNSET,
+    ChipFault,
+    Emulator,
+    StepCost,
+)
+from zedloop.targets.toolchain.cache import build, c_files
+from zedloop.targets.toolchain.compilers import host_compiler
 from zedloop.targets.toolchain.elf import read_image
-from zedloop.targets.toolchain.firmware import Firmware, c_files, check_fit
+from zedloop.targets.toolchain.firmware import Firmware, check_fit
 
 # Any pipe holds this much, so neither side can block the other.
 PIPE_BYTES = 4096
 _INIT, _STEP = 0, 1
-# The exit statuses of native/simulate_avr.c.
-_FAULTS = {
+# The exit statuses of avr.c: first those for which simavr is to blame, then the code's faults.
+_NOT_RUN = {
     10: ("could not be run: simavr's library did not load", "Install simavr 1.6 or later."),
     11: ("could not be run: simavr lacks this part", "See `simavr --list-cores`."),
+}
+_FAULTS = {
     12: ("met an illegal instruction", "Check that code.flags ask for nothing this chip lacks."),
     13: ("reached for memory that it may not use", "Check its pointers and array bounds."),
-    14: (f"did not return within {INSTRUCTION_LIMIT:,} instructions", "Check its loops."),
-    15: ("put the processor to sleep and did not return", "A step must not wait."),
+    14: ENDLESS,
+    15: HALTED,
     16: ("overflowed the stack into the variables", "Lower the order, or choose a larger chip."),
 }
+# What avr.c measures of each call, in its order.
+_COSTS = ("instructions", "cycles", "stack")
 
 
-class AvrSimulator(SimulatedChip):
+class AvrEmulator(Emulator):
     """The firmware's source, linked with a main loop that takes its inputs from this process."""
 
     def __init__(self, firmware: Firmware) -> None:
         super().__init__(firmware)
         io = self.interface
-        self._reply = np.dtype(
-            [("cost", "=u4", (3,)), ("status", "<i4"), ("out", io.dtype, (io.outputs,))]
-        )
-        self._most = np.zeros(3, np.int64)
+        costs = [(name, "=u4") for name in _COSTS]
+        self._reply = np.dtype([*costs, ("status", "<i4"), ("out", io.dtype, (io.outputs,))])
+        self._most = dict.fromkeys(_COSTS, 0)
         flash, end_of_globals = _program(firmware)
         settings = (firmware.chip.emulator, len(flash), end_of_globals, INSTRUCTION_LIMIT)
         self._process = subprocess.Popen(
@@ -53,23 +64,19 @@ class AvrSimulator(SimulatedChip):
         self.restart()
 
     def restart(self) -> None:
-        stack = self._exchange(bytes([_INIT]), 1, "init")["cost"][0, 2]
-        self._most[2] = max(self._most[2], stack)
+        self._keep_most(self._exchange(bytes([_INIT]), 1, "init"), "stack")
 
     def run(self, rows: AnyArray) -> tuple[AnyArray, AnyArray]:
-        io = self.interface
-        rows = np.ascontiguousarray(rows, io.dtype).reshape(-1, io.inputs + io.parameters)
         requests = np.insert(rows.view(np.uint8), 0, _STEP, axis=1)
         batch = max(1, PIPE_BYTES // max(requests.shape[1], self._reply.itemsize))
         parts = np.split(requests, range(batch, len(rows), batch))
         replies = np.concatenate([self._exchange(p.tobytes(), len(p), "step") for p in parts])
-        self._most = np.maximum(self._most, replies["cost"].max(axis=0, initial=0))
-        return replies["out"].copy(), replies["status"].copy()
+        self._keep_most(replies, *_COSTS)
+        return replies["out"], replies["status"]
 
     @property
-    def cost(self) -> Cost:
-        instructions, cycles, stack = map(int, self._most)
-        return Cost(instructions, stack, cycles)
+    def cost(self) -> StepCost:
+        return StepCost(**self._most)
 
     def close(self) -> None:
         self._process.kill()
@@ -77,6 +84,10 @@ class AvrSimulator(SimulatedChip):
         for pipe in filter(None, (self._process.stdin, self._process.stdout)):
             with suppress(OSError):
                 pipe.close()
+
+    def _keep_most(self, replies: AnyArray, *names: str) -> None:
+        for name in names:
+            self._most[name] = int(replies[name].max(initial=self._most[name]))
 
     def _exchange(self, request: bytes, calls: int, function: str) -> AnyArray:
         to_chip, from_chip = self._process.stdin, self._process.stdout
@@ -90,9 +101,9 @@ class AvrSimulator(SimulatedChip):
                 return np.frombuffer(reply, self._reply)
         status = self._process.wait()
         self.close()
-        what, remedy = _FAULTS.get(status, (f"made simavr end with status {status}", ""))
-        chip, name = self.firmware.chip.name, self.interface.name
-        raise ToolError(f"on {chip}, {name}_{function} {what}", remedy)
+        unknown = f"made simavr end with status {status}", ""
+        what, remedy = (_NOT_RUN | _FAULTS).get(status, unknown)
+        raise (ToolError if status in _NOT_RUN else ChipFault)(self._cause(function, what), remedy)
 
 
 def _program(firmware: Firmware) -> tuple[bytes, int]:
@@ -111,5 +122,5 @@ def _program(firmware: Firmware) -> tuple[bytes, int]:
 
 
 def _simulator() -> Path:
-    files = {"simulate_avr.c": native_text("simulate_avr.c")}
-    return build(host_compiler(), ["-O2", "simulate_avr.c", "-ldl"], files, "simulate_avr")
+    files = {"avr.c": Path(__file__).with_suffix(".c").read_text("utf-8")}
+    return build(host_compiler(), ["-O2", "avr.c", "-ldl"], files, "avr")

@@ -18,13 +18,13 @@ from typing import Any, NoReturn, Self
 import numpy as np
 
 from zedloop.engine.errors import ToolError, ZedloopError
-from zedloop.targets.toolchain.build import COMPILE_SECONDS
+from zedloop.targets.toolchain.compilers import COMPILE_SECONDS
 
 # The code is stuck if it holds the processor for this many seconds and returns fewer times than
 # this. No controller takes milliseconds for a step on a computer, unless it waits for something.
 PATIENCE, LEAST_CALLS = 5.0, 1000
-# Seconds between two looks at the child, and for it to clear up after an interrupt.
-GLANCE, CLEARING_UP = 0.05, 2.0
+# The seconds between two checks on the child, and those that it gets to clear up when interrupted.
+POLL, CLEARING_UP = 0.05, 2.0
 # Of what the code prints, this many of the last bytes are kept.
 KEPT_BYTES = 300
 
@@ -43,10 +43,18 @@ class CodeFailure(ZedloopError):
 
 
 class Pulse:
-    """Memory that both processes see: the child's Place, then its count of finished calls."""
+    """A heartbeat in shared memory: the child's Place, and its count of finished calls."""
 
     def __init__(self) -> None:
         self.words = np.frombuffer(mmap.mmap(-1, 16), np.int64)
+
+    @property
+    def place(self) -> int:
+        return int(self.words[0])
+
+    @property
+    def calls(self) -> int:
+        return int(self.words[1])
 
     @contextmanager
     def at(self, place: Place) -> Iterator[None]:
@@ -107,14 +115,13 @@ class Child:
         return result
 
     def _await_answer(self) -> None:
-        words = self._pulse.words
         asked = since = time.monotonic()
-        before = int(words[1])
-        while not self._listen(GLANCE):
-            place, calls = int(words[0]), int(words[1]) - before
+        before = self._pulse.calls
+        while not self._listen(POLL):
+            place, calls = self._pulse.place, self._pulse.calls - before
             compiling = place == Place.LOADING and time.monotonic() - asked < COMPILE_SECONDS
             if place == Place.OURS or compiling or calls >= LEAST_CALLS:
-                since, before = time.monotonic(), int(words[1])
+                since, before = time.monotonic(), self._pulse.calls
             elif time.monotonic() - since > PATIENCE:
                 self._fail(f"never returned, or all but stopped, for {PATIENCE:g} s")
 
@@ -133,11 +140,11 @@ class Child:
         return f"crashed ({signal.strsignal(-status) or f'signal {-status}'})"
 
     def _fail(self, what: str) -> NoReturn:
-        place = Place(int(self._pulse.words[0]))
+        place = Place(self._pulse.place)
         self._stop()
         called = place in (Place.INIT, Place.STEP)
         who = f"{self._name}_{place.name.lower()}" if called else f"The code of {self._name}"
-        last = f", after printing {self.printed!r}" * bool(self.printed)
+        last = f", after printing {self.printed!r}" if self.printed else ""
         raise CodeFailure(f"{who} {what}{last}")
 
     def _stop(self) -> int:
@@ -158,7 +165,7 @@ class Child:
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
         try:
-            ours = self._pulse.words[0] in (Place.OURS, Place.LOADING)
+            ours = self._pulse.place in (Place.OURS, Place.LOADING)
             if kind is KeyboardInterrupt and self._ending is None and ours:
                 # A compiler that is under way then leaves no scratch files.
                 with suppress(ProcessLookupError, PermissionError):
