@@ -14,7 +14,8 @@ from zedloop.engine.discretize.loewner.discretize import loewner
 from zedloop.engine.fitting.discretization_error import discretization_error, hold
 from zedloop.engine.fitting.loewner import Pencil, to_circle
 from zedloop.engine.models.frequency import Response
-from zedloop.engine.models.frequency_model import S, exp, from_fractions
+from zedloop.engine.models.frequency_model import from_fractions
+from zedloop.engine.models.quasi_polynomials import S, exp
 from zedloop.engine.models.state_space import StateSpace
 
 sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))

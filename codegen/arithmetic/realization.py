@@ -7,7 +7,7 @@ import numpy as np
 
 from zedloop.engine.models.modes import modal_parts
 from zedloop.engine.models.state_space import AnyArray, Array, StateSpace, balanced, block_diagonal
-from zedloop.engine.models.zpk import Roots, delta_zpk, pair_roots
+from zedloop.engine.models.zpk import Roots, SectionRoots, delta_zpk, pair_roots
 
 EPSILON = float(np.finfo(float).eps)
 # Distances of a pole from z = 1. Within the first it is an integrator, whose sum is always
@@ -159,11 +159,11 @@ def _sections(model: StateSpace) -> Iterator[Realization]:
     if gain and np.isfinite(gain):
         apart = pair_roots(zeros, poles)
         # Two real poles in one section take an instruction less, and round a little worse.
-        single = [section for section in apart if len(section[1]) == 1]
-        joined = [section for section in apart if len(section[1]) == 2]
+        single = [section for section in apart if len(section.poles) == 1]
+        joined = [section for section in apart if len(section.poles) == 2]
         while single:
             (z1, p1), (z2, p2) = single.pop(0), single.pop() if single else ([], [])
-            joined.append((z1 + z2, p1 + p2))
+            joined.append(SectionRoots(z1 + z2, p1 + p2))
         for roots in (joined, apart) if len(joined) < len(apart) else (apart,):
             sections = [
                 (np.pad(_polynomial(z), (len(p) - len(z), 0)), _polynomial(p)) for z, p in roots

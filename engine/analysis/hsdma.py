@@ -111,7 +111,7 @@ def _stabilised(model: StateSpace, target: Target) -> StateSpace:
     return min((projected, refitted), key=lambda candidate: _error(candidate, target))
 
 
-def hsdma_delay_margin(plant: StateSpace, controller: StateSpace, stabilize: bool = False) -> float:
+def hsdma_delay_margin(plant: StateSpace, controller: StateSpace) -> float:
     """The delay margin in seconds of the plant with the controller's continuous fit.
 
     As in the paper it is read from the gain crossovers, here those up to Nyquist, past which the
@@ -122,7 +122,7 @@ def hsdma_delay_margin(plant: StateSpace, controller: StateSpace, stabilize: boo
             "the plant and the controller form no hybrid loop",
             "Give a continuous plant, and a sampled controller with matching channels.",
         )
-    fitted = to_continuous(controller, stabilize).model
+    fitted = to_continuous(controller).model
     P, K = (Response(replace(model, delay=0.0)) for model in (plant, fitted))
 
     def gain(omega: Array) -> ComplexArray:

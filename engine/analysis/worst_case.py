@@ -12,22 +12,26 @@ from zedloop.engine.models.state_space import Array
 FLAT = 1e-12
 # How often a search asks for suspects. Each time roughly doubles the digits of a dip's depth.
 LEVELS = 8
+# The size of each grid of `least_on_grids`.
+GRID_POINTS = 257
 
 
 def least_on_grids(
-    function: Callable[[Array], Array], ranges: Ranges, budget: int = 257, zooms: int = 2
+    function: Callable[[Array], Array], ranges: Ranges, zooms: int = 2
 ) -> tuple[float, Point]:
     """The least value of a cheap function of many points at once, on ever finer grids."""
     low, high = ends(ranges)
     radius, best, where = high - low, math.inf, (low + high) / 2
     for _ in range(zooms + 1):
-        points = grid(np.maximum(where - radius, low), np.minimum(where + radius, high), budget)
+        points = grid(
+            np.maximum(where - radius, low), np.minimum(where + radius, high), GRID_POINTS
+        )
         values = function(points)
         if values.min() < best:
             best, where = float(values.min()), points[np.argmin(values)]
         if math.isinf(best):
             break
-        radius = radius / max(points_per_axis(len(low), budget) - 1, 2)
+        radius = radius / max(points_per_axis(len(low), GRID_POINTS) - 1, 2)
     return best, named(ranges, where)
 
 

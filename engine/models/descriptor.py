@@ -9,11 +9,11 @@ from dataclasses import replace
 import numpy as np
 
 from zedloop.engine.errors import DesignError
-from zedloop.engine.models.state_space import Array, StateSpace
+from zedloop.engine.models.state_space import Array, StateSpace, require_finite
 
-# A singular value this small, beside the largest of the scaled matrix, is rounding.
+# A singular value below this fraction of the scaled matrix's largest is rounding.
 RANK = 1e-13
-# So is a coefficient of s, s^2, ... this small beside the factors that it is a product of.
+# So is a coefficient of s, s^2, ... below this fraction of the factors that it is a product of.
 VANISHES = 1e-12
 # Every step is a full SVD. Physical models have an index of 3 at the most.
 HIGHEST_INDEX = 16
@@ -25,8 +25,7 @@ def from_descriptor(E: Array, model: StateSpace) -> StateSpace:
     if E.shape != (n, n):
         size = " by ".join(map(str, E.shape))
         raise DesignError(f"E is {size} but A is {n} by {n}", "Give E the size of A.")
-    if not np.isfinite(E).all():
-        raise DesignError("E holds NaN or infinity", "Give finite numbers.")
+    require_finite("E", E)
     if n == 0:
         return model
     with np.errstate(over="raise", invalid="raise", divide="raise"):
@@ -36,8 +35,8 @@ def from_descriptor(E: Array, model: StateSpace) -> StateSpace:
         if not sizes:
             A, B = _solve(E, rows * model.A), _solve(E, B)
             return replace(model, A=columns[:, None] * A, B=columns[:, None] * B)
-        turned = replace(model, A=Q @ A @ Z, B=Q @ B, C=model.C * columns @ Z)
-        return _finite_part(Q @ E @ Z, turned, sizes)
+        transformed = replace(model, A=Q @ A @ Z, B=Q @ B, C=model.C * columns @ Z)
+        return _finite_part(Q @ E @ Z, transformed, sizes)
 
 
 def _scales(E: Array, A: Array) -> tuple[Array, Array]:
@@ -50,12 +49,9 @@ def _scales(E: Array, A: Array) -> tuple[Array, Array]:
     rows = inverse(E, 1)[:, None]
     columns = inverse(rows * E, 0)
     algebraic, free = ~E.any(axis=1), ~E.any(axis=0)
-    # Where E has nothing, A sets the scale: that of the dynamics, so that neither drowns the other.
-    speed = (
-        1 / inverse((rows * A * columns)[~algebraic][:, ~free].reshape(1, -1), 1)[0]
-        if E.any()
-        else 1.0
-    )
+    # Rows and columns that are zero in E are scaled until their entries of A match the dynamics.
+    dynamics = (rows * A * columns)[~algebraic][:, ~free]
+    speed = 1 / inverse(dynamics.reshape(1, -1), 1)[0] if E.any() else 1.0
     for _ in range(4):
         rows[algebraic] *= speed * inverse(rows * A * columns, 1)[algebraic, None]
         columns[free] *= speed * inverse(rows * A * columns, 0)[free]
@@ -94,6 +90,7 @@ def _staircase(E: Array, A: Array) -> tuple[Array, Array, list[int]]:
 
 
 def _finite_part(E: Array, model: StateSpace, sizes: list[int]) -> StateSpace:
+    """The dynamics of a pencil in staircase form, with the algebraic part as feedthrough."""
     A, B, C = model.A, model.B, model.C
     k = len(A) - sum(sizes)
     step = np.repeat(np.arange(len(sizes)), sizes[::-1])
@@ -103,32 +100,25 @@ def _finite_part(E: Array, model: StateSpace, sizes: list[int]) -> StateSpace:
     R = np.zeros((k, len(N)))
     for _ in sizes:
         R = _solve(E[:k, :k], (A[:k, k:] + A[:k, :k] @ R) @ N - E[:k, k:])
-    fed, seen = inverse @ B[k:], C[:, :k] @ R + C[:, k:]
-    # The algebraic part adds -sum of s^i seen N^i fed. Each factor's rounding bounds the noise.
-    reach = np.abs(inverse).sum(axis=1)[:, None] * np.abs(B).max(axis=0)
-    sight = np.abs(C).max(axis=1)[:, None] * (1 + np.abs(R).sum(axis=0))
-    blur = np.abs(inverse).sum(axis=1)[:, None] * (step[:, None] < step) * np.abs(E).max()
-    term, noise = fed, reach
+    B2, C2 = inverse @ B[k:], C[:, :k] @ R + C[:, k:]
+    # The algebraic part adds -sum of s^i C2 N^i B2, which is proper if the terms past i = 0 are
+    # only rounding. The rounding of each factor is proportional to these sizes.
+    B2_size = np.abs(inverse).sum(axis=1)[:, None] * np.abs(B).max(axis=0)
+    C2_size = np.abs(C).max(axis=1)[:, None] * (1 + np.abs(R).sum(axis=0))
+    N_size = np.abs(inverse).sum(axis=1)[:, None] * (step[:, None] < step) * np.abs(E).max()
+    term, noise = B2, B2_size
     for _ in sizes[1:]:
-        term, noise = N @ term, np.abs(N) @ noise + blur @ np.abs(term)
-        if np.any(np.abs(seen @ term) > VANISHES * (np.abs(seen) @ noise + sight @ np.abs(term))):
+        term, noise = N @ term, np.abs(N) @ noise + N_size @ np.abs(term)
+        if np.any(np.abs(C2 @ term) > VANISHES * (np.abs(C2) @ noise + C2_size @ np.abs(term))):
+            cause = "the descriptor model is improper: its output"
+            if model.sample_time:
+                raise DesignError(f"{cause} needs future inputs", "Add a delay of a sample.")
             raise DesignError(
-                "the descriptor model is improper: its output "
-                + (
-                    "needs future inputs"
-                    if model.sample_time
-                    else "holds a derivative of its input"
-                ),
-                "Add a delay of a sample." if model.sample_time else "Add a derivative filter.",
+                f"{cause} holds a derivative of its input", "Add a derivative filter."
             )
-    driven = B[:k] - (A[:k, k:] + A[:k, :k] @ R) @ fed
-    return replace(
-        model,
-        A=_solve(E[:k, :k], A[:k, :k]),
-        B=_solve(E[:k, :k], driven),
-        C=C[:, :k],
-        D=model.D - seen @ fed,
-    )
+    driven = B[:k] - (A[:k, k:] + A[:k, :k] @ R) @ B2
+    A1, B1 = _solve(E[:k, :k], A[:k, :k]), _solve(E[:k, :k], driven)
+    return replace(model, A=A1, B=B1, C=C[:, :k], D=model.D - C2 @ B2)
 
 
 def _solve(E: Array, right: Array) -> Array:

@@ -12,7 +12,7 @@ PEAK_OFFSETS = np.array([-16, -6, -2.5, -1, -0.4, 0, 0.4, 1, 2.5, 6, 16])
 LEAST_WIDTH = 1e-9
 # Complex numbers held at once while solving.
 BATCH = 1 << 21
-# Rows solved one by one; the rest of the work is then products of matrices.
+# Back-substitution goes row by row within blocks of this size, and by matrix products between them.
 BLOCK = 16
 # Up to this many entries in all, one call of LAPACK is quicker than a loop over the rows.
 FEW = 500

@@ -3,14 +3,21 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from zedloop.engine.errors import DesignError
-from zedloop.engine.models.quasi_polynomials import Fraction, S, as_fraction, exp
-from zedloop.engine.models.state_space import AnyArray, Array, ComplexArray, StateSpace, state_space
+from zedloop.engine.models.quasi_polynomials import Fraction, as_fraction
+from zedloop.engine.models.state_space import (
+    AnyArray,
+    Array,
+    ComplexArray,
+    StateSpace,
+    require_finite,
+    state_space,
+)
 from zedloop.engine.models.unstable_roots import (
     MOST_ROOTS,
     delay_equation_roots,
@@ -18,20 +25,8 @@ from zedloop.engine.models.unstable_roots import (
     quasi_polynomial_roots,
     unstable,
 )
-from zedloop.engine.models.zpk import from_entries, from_zpk
+from zedloop.engine.models.zpk import from_zpk
 from zedloop.engine.text import hertz
-
-__all__ = [
-    "Fraction",
-    "FrequencyModel",
-    "S",
-    "exp",
-    "from_data",
-    "from_delay_equations",
-    "from_fractions",
-    "from_function",
-    "rational_form",
-]
 
 Function = Callable[[AnyArray], ComplexArray]
 Rows = Sequence[Sequence[Fraction | float]]
@@ -40,7 +35,7 @@ Rows = Sequence[Sequence[Fraction | float]]
 SLOWEST = 1e-7
 # Frequencies that agree to the digits that instruments export are one frequency.
 SAME_FREQUENCY = 1e-9
-# Data may stop this share short of the band, as a sweep to "about Nyquist" does.
+# Data may stop this fraction short of the band, as a sweep to "about Nyquist" does.
 SHORTFALL = 1e-3
 FEWEST_POINTS = 8
 
@@ -60,14 +55,9 @@ class FrequencyModel:
     delay: float = 0.0
     frequencies: Array | None = None
     proven_stable: bool = False
-
-    @property
-    def sample_time(self) -> None:
-        """None: the response is always that of a continuous model."""
-
-    @property
-    def ranges(self) -> Mapping[str, tuple[float, float]]:
-        return {}
+    # The response is always that of a continuous, time-invariant model.
+    sample_time: ClassVar[None] = None
+    ranges: ClassVar[Mapping[str, tuple[float, float]]] = {}
 
     def freeze(self, point: object) -> Self:
         return self
@@ -103,9 +93,8 @@ class FrequencyModel:
         return inside
 
 
-def from_function(function: Callable[[Any], Any], delay: float = 0.0) -> FrequencyModel:
+def from_function(function: Callable[[Any], Any]) -> FrequencyModel:
     """From any function of s that gives a number or a matrix, one point at a time or many."""
-    _check_delay(delay)
 
     def one(s: complex) -> ComplexArray:
         try:
@@ -145,10 +134,11 @@ def from_function(function: Callable[[Any], Any], delay: float = 0.0) -> Frequen
             return False
 
     model = FrequencyModel(next(filter(agrees, (leading, trailing)), looped), *shape)
-    return replace(model, integrators=_integrators(model), delay=delay)
+    return replace(model, integrators=_integrators(model))
 
 
 def _integrators(model: FrequencyModel) -> int:
+    """The order of the pole at s = 0, from the slope of the gain at very low frequency."""
     values = model([SLOWEST, 10 * SLOWEST])
     sizes = np.abs(values).max(axis=(1, 2))
     slope = math.log10(sizes[0] / sizes[1]) if sizes.all() else 0.0
@@ -171,10 +161,8 @@ def from_delay_equations(
     B: ArrayLike,
     C: ArrayLike,
     D: ArrayLike | None = None,
-    delay: float = 0.0,
 ) -> FrequencyModel:
-    """x' = A x + sum of Ai x(t - tau) over (tau, Ai) + B u(t - delay), y = C x + D u(t - delay)."""
-    _check_delay(delay)
+    """x' = A x + sum of Ai x(t - tau) over (tau, Ai) + B u, and y = C x + D u."""
     plain = state_space(A, B, C, D)
     terms = [(0.0, plain.A)]
     for tau, matrix in delayed:
@@ -195,7 +183,7 @@ def from_delay_equations(
         return np.asarray(plain.C @ np.linalg.solve(M, plain.B[None]) + plain.D, np.complex128)
 
     model = FrequencyModel(function, plain.outputs, plain.inputs, proven_stable=True)
-    return replace(model, integrators=_integrators(model), delay=delay)
+    return replace(model, integrators=_integrators(model))
 
 
 def from_fractions(rows: Rows) -> FrequencyModel:
@@ -215,21 +203,13 @@ def from_fractions(rows: Rows) -> FrequencyModel:
     return FrequencyModel(function, len(rows), len(rows[0]), integrators, delay, None, proven)
 
 
-def rational_form(rows: Rows) -> StateSpace | None:
-    """The exact state space, stable or not, if the only delay is one common to all entries."""
-    entries, delay = _entries(rows)
-    flat = [g for row in entries for g in row]
-    if any(g.delay or any(f.longest_delay for f in g.numerator + g.denominator) for g in flat):
+def rational_form(fraction: Fraction) -> StateSpace | None:
+    """The exact state space, stable or not; None if it has a delay other than at its input."""
+    [[g]], delay = _entries([[fraction]])
+    if any(f.longest_delay for f in g.numerator + g.denominator):
         return None
-
-    def realised(g: Fraction) -> StateSpace:
-        zeros, poles = (
-            [root for f in side for root in np.roots(f.terms[0][1][::-1])]
-            for side in (g.numerator, g.denominator)
-        )
-        return from_zpk(zeros, poles, g.gain)
-
-    return replace(from_entries([[realised(g) for g in row] for row in entries]), delay=delay)
+    zeros, poles = ([r for f in side for r in f.roots()] for side in (g.numerator, g.denominator))
+    return replace(from_zpk(zeros, poles, g.gain), delay=delay)
 
 
 def _entries(rows: Rows) -> tuple[list[list[Fraction]], float]:
@@ -238,12 +218,12 @@ def _entries(rows: Rows) -> tuple[list[list[Fraction]], float]:
         raise DesignError("the rows differ in length", "Give every row one entry for each input.")
     entries = [[as_fraction(g) for g in row] for row in rows]
     present = [g for row in entries for g in row if g.gain]
-    if not all(math.isfinite(g.gain) for g in present):
-        raise DesignError("the model holds NaN or infinity", "Give finite numbers.")
+    require_finite("the model", [g.gain for g in present])
     if excess := max((-g.relative_degree for g in present if g.relative_degree < 0), default=0):
+        power = f"^{excess}" if excess > 1 else ""
         raise DesignError(
             "the model is improper: its gain grows without bound",
-            f"Add a derivative filter: divide by (Tf s + 1){f'^{excess}' * (excess > 1)}.",
+            f"Add a derivative filter: divide by (Tf s + 1){power}.",
         )
     delay = min((g.delay for g in present), default=0.0)
     _check_delay(delay)
@@ -258,28 +238,20 @@ def _check_delay(delay: float) -> None:
         )
 
 
-def from_data(
-    frequencies: ArrayLike, response: ArrayLike, delay: float = 0.0, integrators: int | None = None
-) -> FrequencyModel:
+def from_data(frequencies: ArrayLike, response: ArrayLike) -> FrequencyModel:
     """From a response, (points,) or (points, outputs, inputs), measured at frequencies in rad/s.
 
-    `delay` is an input delay known to be part of the data. Left out, `integrators` is read from
-    the lowest frequencies. Repeated frequencies are averaged.
+    Integrators are read from the lowest frequencies. Repeated frequencies are averaged.
     """
-    _check_delay(delay)
     omega, values = _tidy(frequencies, response)
-    values = values * np.exp(1j * omega * delay)[:, None, None]
-    if integrators is None:
-        integrators = 0 if omega[0] == 0 else _measured_integrators(omega, values)
-    elif integrators < 0:
-        raise DesignError(f"integrators is {integrators}", "Give 0 or more.")
+    integrators = 0 if omega[0] == 0 else _measured_integrators(omega, values)
 
     def function(s: ComplexArray) -> ComplexArray:
-        """Straight between the points. Fits ask for the points themselves, floors for Nyquist."""
+        """Linear interpolation. Fits use only the points, but the lower bound needs Nyquist."""
         columns = [np.interp(s.imag, omega, column) for column in values.reshape(len(omega), -1).T]
         return np.array(columns, dtype=np.complex128).T.reshape(-1, *values.shape[1:])
 
-    return FrequencyModel(function, values.shape[1], values.shape[2], integrators, delay, omega)
+    return FrequencyModel(function, values.shape[1], values.shape[2], integrators, 0.0, omega)
 
 
 def _tidy(frequencies: ArrayLike, response: ArrayLike) -> tuple[Array, AnyArray]:

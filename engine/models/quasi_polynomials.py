@@ -12,7 +12,7 @@ from numpy.polynomial import polynomial as poly
 from zedloop.engine.errors import DesignError
 from zedloop.engine.models.state_space import AnyArray, Array, ComplexArray
 
-# A sum this small beside its terms is zero but for rounding.
+# A sum below this fraction of its terms is zero but for rounding.
 CANCELLED = 1e-13
 # Delays are told apart to this many digits, so that 0.1 + 0.2 is 0.3.
 DELAY_DIGITS = 13
@@ -35,6 +35,10 @@ class QuasiPolynomial:
     @property
     def longest_delay(self) -> float:
         return self.terms[-1][0]
+
+    def roots(self) -> AnyArray:
+        """The roots of one that has no delay, and so is a polynomial."""
+        return np.roots(self.terms[0][1][::-1])
 
     @cached_property
     def _series(self) -> tuple[int, Array]:
@@ -60,7 +64,7 @@ class QuasiPolynomial:
         return self._series[0]
 
     def deflated(self, s: ComplexArray, derivative: bool = False) -> ComplexArray:
-        """f(s) / s^k with no root left at 0, or its derivative. Near 0 nothing cancels."""
+        """f(s) / s^k with no root left at 0, or its derivative. Near 0 the series is used."""
         k, series = self._series
         near = np.abs(s) * self.longest_delay < 1
         result = np.empty(len(s), dtype=np.complex128)
@@ -97,9 +101,8 @@ def _rounded(delay: float) -> float:
 
 
 def _difference(later: float, earlier: float) -> float:
-    return (
-        0.0 if math.isclose(later, earlier, rel_tol=10.0 ** (2 - DELAY_DIGITS)) else later - earlier
-    )
+    same = math.isclose(later, earlier, rel_tol=10.0 ** (2 - DELAY_DIGITS))
+    return 0.0 if same else later - earlier
 
 
 def _product(a: QuasiPolynomial, b: QuasiPolynomial) -> QuasiPolynomial:
@@ -126,17 +129,12 @@ class Fraction:
     @property
     def integrators(self) -> int:
         """The order of the pole at s = 0; negative for a zero there."""
-        above, below = (sum(f.roots_at_zero for f in side) for side in self._sides)
-        return below - above
+        below = sum(f.roots_at_zero for f in self.denominator)
+        return below - sum(f.roots_at_zero for f in self.numerator)
 
     @property
     def relative_degree(self) -> int:
-        above, below = (sum(f.degree for f in side) for side in self._sides)
-        return below - above
-
-    @property
-    def _sides(self) -> tuple[Factors, Factors]:
-        return self.numerator, self.denominator
+        return sum(f.degree for f in self.denominator) - sum(f.degree for f in self.numerator)
 
     def __call__(self, s: ComplexArray) -> ComplexArray:
         value = self.gain * np.exp(-self.delay * s) / s**self.integrators
@@ -219,7 +217,7 @@ def as_fraction(value: Fraction | float) -> Fraction:
 
 
 def _factored(f: QuasiPolynomial) -> Fraction:
-    """With the gain, the least delay and any powers of s taken out, so that equals look equal."""
+    """With the gain, the least delay and any powers of s taken out, so that equal factors match."""
     if not f.terms:
         return Fraction(0.0)
     first, gain = f.terms[0][0], f.terms[0][1][-1]
@@ -232,12 +230,8 @@ def _factored(f: QuasiPolynomial) -> Fraction:
 def exp(argument: Fraction | float) -> Fraction:
     """e to the power a - tau s."""
     x = as_fraction(argument)
-    if (
-        x.delay
-        or x.denominator
-        or x.relative_degree < -1
-        or any(f.longest_delay for f in x.numerator)
-    ):
+    delayed = x.delay or any(f.longest_delay for f in x.numerator)
+    if delayed or x.denominator or x.relative_degree < -1:
         raise DesignError(
             "exp takes only a delay, as in exp(-0.5 s)",
             "From Python, give any other function of s as a callable.",

@@ -83,13 +83,12 @@ def state_space(
     C: ArrayLike,
     D: ArrayLike | None = None,
     sample_time: float | None = None,
-    delay: float = 0.0,
 ) -> StateSpace:
     """A checked model. A flat B is a column, a flat C a row, and a missing or scalar 0 D zero."""
-    a, b, c = _matrix(A, "A"), _matrix(B, "B"), _matrix(C, "C")
-    d = _matrix(0.0 if D is None else D, "D")
+    a, b, c = checked_matrix(A, "A"), checked_matrix(B, "B"), checked_matrix(C, "C")
+    d = checked_matrix(0.0 if D is None else D, "D")
     if a.size == 0 and b.size == 0 and c.size == 0:
-        return replace(static(d, sample_time), delay=delay)
+        return static(d, sample_time)
     n = len(a)
     if a.shape != (n, n):
         raise DesignError(f"A is {_size(a)}", "Make A square, with a row for each state.")
@@ -109,26 +108,28 @@ def state_space(
             f"D is {_size(d)} but B is {_size(b)} and C is {_size(c)}",
             f"Make D {shape[0]} by {shape[1]}.",
         )
-    return StateSpace(a, b, c, d, sample_time, delay)
+    return StateSpace(a, b, c, d, sample_time)
 
 
-def _matrix(value: ArrayLike, name: str) -> Array:
+def checked_matrix(value: ArrayLike, name: str) -> Array:
     try:
         given = np.asarray(value)
-        if np.iscomplexobj(given) and given.imag.any():
-            raise DesignError(f"{name} has complex entries", "Give a real model.")
         matrix = np.atleast_2d(given.real.astype(np.float64))
-    except DesignError:
-        raise
     except (TypeError, ValueError):
         raise DesignError(
             f"{name} is no matrix of numbers", "Give rows of numbers, all of one length."
         ) from None
+    if np.iscomplexobj(given) and given.imag.any():
+        raise DesignError(f"{name} has complex entries", "Give a real model.")
     if matrix.ndim != 2:
         raise DesignError(f"{name} has {matrix.ndim} dimensions", "Give rows of numbers.")
-    if not np.isfinite(matrix).all():
-        raise DesignError(f"{name} holds NaN or infinity", "Give finite numbers.")
+    require_finite(name, matrix)
     return matrix
+
+
+def require_finite(name: str, *parts: ArrayLike) -> None:
+    if not all(np.isfinite(part).all() for part in parts):
+        raise DesignError(f"{name} holds NaN or infinity", "Give finite numbers.")
 
 
 def _size(matrix: Array) -> str:
@@ -180,7 +181,7 @@ def entry(model: StateSpace, output: int, input: int) -> StateSpace:
 
 
 def block_diagonal(blocks: list[Array]) -> Array:
-    """As scipy's block_diag, whose older versions give an empty block a row."""
+    """As scipy's block_diag, which in older versions wrongly gives an empty block a row."""
     rows, columns = (np.cumsum([0] + [block.shape[axis] for block in blocks]) for axis in (0, 1))
     matrix = np.zeros((rows[-1], columns[-1]))
     for i, block in enumerate(blocks):

@@ -12,18 +12,18 @@ from zedloop.engine.models.state_space import AnyArray, Array, ComplexArray
 
 # Maps points s to f(s), up to a positive factor, and to f'(s) / f(s).
 Characteristic = Callable[[ComplexArray], tuple[ComplexArray, ComplexArray]]
-Box = tuple[float, float, float, float]  # left, right, bottom, top
+Rectangle = tuple[float, float, float, float]  # left, right, bottom, top
 
 # A root this near the axis, in units of 1 / longest delay, counts as on it.
 MARGINAL = 1e-9
-# Beside a multiple root at 0, a determinant is rounding inside this radius, in the same units.
+# Within this radius of a multiple root at 0, in the same units, a determinant is only rounding.
 ORIGIN = 1e-6
 # The most that log f may change between neighbours on a contour, so that no turn is missed.
 LOG_STEP = 0.7
 MOST_POINTS = 2_000_000
 # Enough roots to name in a message.
 MOST_ROOTS = 6
-# A principal part this small beside the function around it is a cancelled pole.
+# A pole is cancelled if its principal part is below this fraction of the function around it.
 REMOVABLE = 1e-7
 # Commensurate delays are worked out as a polynomial of at most this degree.
 MOST_STEPS = 400
@@ -32,7 +32,7 @@ MOST_STEPS = 400
 def quasi_polynomial_roots(f: QuasiPolynomial) -> list[complex]:
     """Roots with Re s >= 0 and Im s >= 0, other than s = 0."""
     if not f.longest_delay:
-        roots = np.roots(f.terms[0][1][::-1])
+        roots = f.roots()
         marginal = (roots.real >= -MARGINAL * np.abs(roots)) & (roots.imag >= 0) & (roots != 0)
         return [complex(root) for root in roots[marginal]]
     n = f.degree
@@ -54,13 +54,13 @@ def _least_leading_term(leading: Array, delays: Sequence[float]) -> float:
     margin = abs(leading[0]) - np.abs(leading[1:]).sum()
     if margin > MARGINAL * abs(leading[0]):
         return float(margin)
-    shares = [fractions.Fraction(t / delays[-1]).limit_denominator(MOST_STEPS) for t in delays]
-    steps = math.lcm(*(share.denominator for share in shares))
+    ratios = [fractions.Fraction(t / delays[-1]).limit_denominator(MOST_STEPS) for t in delays]
+    steps = math.lcm(*(ratio.denominator for ratio in ratios))
     if steps <= MOST_STEPS and np.allclose(
-        np.array(shares, dtype=float) * delays[-1], delays, rtol=MARGINAL, atol=0
+        np.array(ratios, dtype=float) * delays[-1], delays, rtol=MARGINAL, atol=0
     ):
         chain = np.zeros(steps + 1)
-        chain[[int(share * steps) for share in shares]] = leading
+        chain[[int(ratio * steps) for ratio in ratios]] = leading
         if chain[0] and np.abs(np.roots(chain)).max(initial=0.0) < 1 - ORIGIN:
             return float(np.abs(np.fft.rfft(chain, 256 * steps)).min() / 2)
     raise DesignError(
@@ -90,13 +90,15 @@ def delay_equation_roots(terms: Sequence[tuple[float, Array]]) -> list[complex]:
 
 
 def _search(f: Characteristic, radius: float, delay: float, singular: bool) -> list[complex]:
+    """Halve rectangles until each holds one root. `singular` says to avoid a root at 0."""
     if radius == 0:
         return []
     unit = min(1 / delay, radius)
     # Uneven proportions keep the edges off roots at round numbers.
     far, strip, left = 1.0371 * radius, 0.01173 * unit, -MARGINAL * unit
-    boxes = [(left, far, strip, far), (ORIGIN * unit if singular else 0.0, far, -strip, strip)]
-    boxes.append((left, boxes[1][0], ORIGIN * unit, strip))
+    start = ORIGIN * unit if singular else 0.0  # of the strip along the real axis
+    boxes = [(left, far, strip, far), (start, far, -strip, strip)]
+    boxes.append((left, start, ORIGIN * unit, strip))
     roots: list[complex] = []
     with np.errstate(all="ignore"):
         while boxes and len(roots) < MOST_ROOTS:
@@ -110,11 +112,10 @@ def _search(f: Characteristic, radius: float, delay: float, singular: bool) -> l
     return roots
 
 
-def _count(f: Characteristic, box: Box) -> int:
+def _count(f: Characteristic, box: Rectangle) -> int:
     left, right, bottom, top = box
-    corners = np.array([left, right, right, left, left]) + 1j * np.array(
-        [bottom, bottom, top, top, bottom]
-    )
+    x, y = np.array([[left, right, right, left, left], [bottom, bottom, top, top, bottom]])
+    corners = x + 1j * y
     s = np.append(np.linspace(corners[:-1], corners[1:], 16, endpoint=False).T, corners[0])
     value, slope = f(s)
     while len(s) < MOST_POINTS and np.isfinite(value).all():
@@ -134,7 +135,7 @@ def _count(f: Characteristic, box: Box) -> int:
     )
 
 
-def _only_root(f: Characteristic, box: Box, count: int) -> complex | None:
+def _only_root(f: Characteristic, box: Rectangle, count: int) -> complex | None:
     """The root in the box by Newton's method, if all `count` of them lie at one point."""
     left, right, bottom, top = box
     centre = complex(left + right, bottom + top) / 2
@@ -144,12 +145,12 @@ def _only_root(f: Characteristic, box: Box, count: int) -> complex | None:
         s = s - step
         if not (left <= s[0].real <= right and bottom <= s[0].imag <= top):
             break
-        if abs(step[0]) <= 1e-12 ** (1 / count) * abs(s[0]) * 1e-2 ** (count > 1):
+        if abs(step[0]) <= 1e-12 ** (1 / count) * abs(s[0]) * (1e-2 if count > 1 else 1.0):
             return complex(s[0])
     return centre if max(right - left, top - bottom) < ORIGIN * abs(centre) else None
 
 
-def _halves(box: Box) -> list[Box]:
+def _halves(box: Rectangle) -> list[Rectangle]:
     left, right, bottom, top = box
     if right - left > top - bottom:
         cut = left + 0.4871 * (right - left)
@@ -172,9 +173,8 @@ def unstable(roots: Sequence[complex], cause: str = "the model is unstable") -> 
     names = []
     for root in sorted(roots, key=lambda root: -root.real):
         real = f"{root.real if root.real > ORIGIN * abs(root) else 0:.3g}"
-        names.append(
-            f"{real} ± {abs(root.imag):.3g}j" if abs(root.imag) > 1e-4 * abs(root) else real
-        )
+        is_pair = abs(root.imag) > 1e-4 * abs(root)
+        names.append(f"{real} ± {abs(root.imag):.3g}j" if is_pair else real)
     return DesignError(
         f"{cause}, with roots at {', '.join(dict.fromkeys(names))}",
         "A stable fit would be a different system. Check the signs and delays; a model that is "

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,6 +18,7 @@ from zedloop.engine.models.state_space import (
     StateSpace,
     balanced,
     parallel,
+    require_finite,
     series,
     static,
 )
@@ -25,10 +27,15 @@ from zedloop.engine.models.state_space import (
 CONJUGATE = 1e-7
 # A Markov parameter this small, relative to the row it came from, is rounding.
 NEGLIGIBLE = 1e-13
-# So few sections are accurate in any order.
+# A cascade of up to this many sections is accurate in any order.
 FEW_SECTIONS = 8
 
 Roots = list[complex]
+
+
+class SectionRoots(NamedTuple):
+    zeros: Roots
+    poles: Roots
 
 
 def from_zpk(
@@ -36,8 +43,7 @@ def from_zpk(
 ) -> StateSpace:
     """gain * prod(s - zeros) / prod(s - poles), as a cascade of first and second order sections."""
     z, p = (np.atleast_1d(np.asarray(roots, dtype=np.complex128)) for roots in (zeros, poles))
-    if not (np.isfinite(z).all() and np.isfinite(p).all() and np.isfinite(gain)):
-        raise DesignError("the model holds NaN or infinity", "Give finite numbers.")
+    require_finite("the model", z, p, gain)
     if gain == 0:
         return static(0.0, sample_time)
     if len(z) > len(p):
@@ -53,7 +59,9 @@ def from_delta_zpk(
     zeros: ComplexArray, poles: ComplexArray, gain: float, sample_time: float | None
 ) -> StateSpace:
     """As `from_zpk`, with the roots of a sampled model given as z - 1."""
-    model = reduce(series, cascade(zeros, poles, gain), static(1.0)) if len(poles) else static(gain)
+    model = (
+        reduce(series, _cascade(zeros, poles, gain), static(1.0)) if len(poles) else static(gain)
+    )
     if not all(np.isfinite(M).all() for M in (model.A, model.B, model.C, model.D)):
         raise DesignError("the model's numbers overflow", "Rescale its units.")
     return replace(model, sample_time=sample_time).with_delta_A(model.A, model.B, model.C)
@@ -78,7 +86,7 @@ def from_polynomials(
 
 
 def roots_in_z(coefficients: Array) -> ComplexArray:
-    """Dividing out z - 1 first keeps an integrator's pole at exactly 1."""
+    """A polynomial's roots. Dividing out z - 1 first keeps an integrator's pole at exactly 1."""
     a, ones = coefficients, 0
     while len(a) > 1 and abs(a.sum()) <= 2 * np.finfo(float).eps * np.abs(a).sum():
         a, ones = np.cumsum(a)[:-1], ones + 1
@@ -117,7 +125,7 @@ def delta_zpk(model: StateSpace) -> tuple[ComplexArray, ComplexArray, float]:
     model = balanced(model)
     A, b, c, d = model.delta_A, model.B[:, 0], model.C[0], float(model.D[0, 0])
     poles = np.linalg.eigvals(A).astype(np.complex128)
-    # With no feedthrough, turn b onto the first state, which then acts as the input of the others.
+    # With no feedthrough, rotate b onto the first state, which is then the input of the others.
     while d == 0:
         if not (b.any() and c.any()):
             return poles[:0], poles, 0.0
@@ -126,6 +134,7 @@ def delta_zpk(model: StateSpace) -> tuple[ComplexArray, ComplexArray, float]:
         d = float(c[0]) if abs(c[0]) > NEGLIGIBLE * np.abs(c).max() else 0.0
         A, b, c = A[1:, 1:], A[1:, 0], c[1:]
     zeros = _zeros(A, b, c, d)
+    # The gain is read from the response, at a point that is far from every root.
     sizes = np.abs(poles[poles != 0])
     points = np.exp(1j * np.array([0.5, 1.0, 2.0])) * (np.median(sizes) if sizes.size else 1.0)
     gaps = [np.abs(points[:, None] - roots) for roots in (zeros, poles)]
@@ -145,32 +154,32 @@ def _zeros(A: Array, b: Array, c: Array, d: float) -> ComplexArray:
     return np.asarray(zeros[np.isfinite(zeros)], dtype=np.complex128)
 
 
-def pair_roots(zeros: ComplexArray, poles: ComplexArray) -> list[tuple[Roots, Roots]]:
-    """Real sections as (zeros, poles), each of one or two poles with the zeros nearest them."""
+def pair_roots(zeros: ComplexArray, poles: ComplexArray) -> list[SectionRoots]:
+    """Real sections, each of one or two poles with the zeros nearest them."""
     zero_pairs, real_zeros = _conjugates(zeros, "zero")
     pole_pairs, real_poles = _conjugates(poles, "pole")
-    sections: list[tuple[Roots, Roots]] = [([], [p, p.conjugate()]) for p in pole_pairs]
+    sections = [SectionRoots([], [p, p.conjugate()]) for p in pole_pairs]
     while len(sections) < len(zero_pairs):
         wanted = zero_pairs[len(sections)]
         real_poles.sort(key=lambda pole: -abs(pole - wanted))
-        sections.append(([], [real_poles.pop(), real_poles.pop()]))
-    sections += [([], [pole]) for pole in real_poles]
+        sections.append(SectionRoots([], [real_poles.pop(), real_poles.pop()]))
+    sections += [SectionRoots([], [pole]) for pole in real_poles]
     for group in [[z, z.conjugate()] for z in zero_pairs] + [[z] for z in real_zeros]:
-        room = [section for section in sections if len(section[0]) + len(group) <= len(section[1])]
-        min(room, key=lambda section: abs(section[1][0] - group[0]))[0].extend(group)
-    sections.sort(key=lambda section: -abs(section[1][0]))
-    return _spread(sections) if len(sections) > FEW_SECTIONS else sections
+        room = [each for each in sections if len(each.zeros) + len(group) <= len(each.poles)]
+        min(room, key=lambda section: abs(section.poles[0] - group[0])).zeros.extend(group)
+    sections.sort(key=lambda section: -abs(section.poles[0]))
+    return _leja_order(sections) if len(sections) > FEW_SECTIONS else sections
 
 
-def _spread(sections: list[tuple[Roots, Roots]]) -> list[tuple[Roots, Roots]]:
-    """Leja's order: each next is furthest from those before it.
+def _leja_order(sections: list[SectionRoots]) -> list[SectionRoots]:
+    """Each section is the one whose poles are furthest from all those before it.
 
     Neighbouring poles in a row, as of a comb, would multiply to a huge gain inside the cascade.
     """
-    poles = np.array([section[1][0] for section in sections])
+    poles = np.array([section.poles[0] for section in sections])
     distance, order = np.zeros(len(poles)), [0]
     while len(order) < len(poles):
-        for pole in sections[order[-1]][1]:
+        for pole in sections[order[-1]].poles:
             distance += np.log(np.abs(poles - pole) + 1e-300)
         distance[order[-1]] = -np.inf
         order.append(int(np.argmax(distance)))
@@ -196,7 +205,7 @@ def _conjugates(roots: ComplexArray, kind: str) -> tuple[Roots, Roots]:
     return [complex(root) for root in upper], [complex(root.real) for root in roots[real]]
 
 
-def cascade(zeros: ComplexArray, poles: ComplexArray, gain: float) -> list[StateSpace]:
+def _cascade(zeros: ComplexArray, poles: ComplexArray, gain: float) -> list[StateSpace]:
     """Sections of about unit gain whose product is the model; the last takes what gain is left."""
     sections = []
     for section_zeros, section_poles in pair_roots(zeros, poles):

@@ -53,7 +53,7 @@ def delayed_entries(spec: ModelSpec, context: Context) -> list[list[StateSpace]]
     if spec.tf is None:
         return None
     rows = transfer.fractions(transfer.expressions(spec.tf), context.constants, "s")
-    models = [[frequency_model.rational_form([[each]]) for each in row] for row in rows]
+    models = [[frequency_model.rational_form(each) for each in row] for row in rows]
     if any(each is None for row in models for each in row):
         return None
     return [[each for each in row if each is not None] for row in models]

@@ -102,7 +102,7 @@ def from_expressions(
 
 
 def _realised(fraction: Fraction, period: float | None) -> StateSpace:
-    model = _in_z(fraction, period) if period else frequency_model.rational_form([[fraction]])
+    model = _in_z(fraction, period) if period else frequency_model.rational_form(fraction)
     assert model is not None
     return model
 

@@ -1,11 +1,13 @@
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
 from scipy import optimize
 from support.models import CLASSICAL, PAPER_CONTROLLER, PAPER_PLANT, random_stable
 
+from zedloop.engine.analysis import hsdma
 from zedloop.engine.analysis.hsdma import hsdma_delay_margin, to_continuous
 from zedloop.engine.discretize.classical import tustin
 from zedloop.engine.models.frequency import Response
@@ -27,12 +29,11 @@ from zedloop.engine.models.zpk import from_polynomials
         (5e-5, "tustin", 0.325384),
     ],
 )
-def test_the_papers_loop(h, method, margin):
+def test_the_papers_loop(h, method, margin, monkeypatch):
     controller = CLASSICAL[method](PAPER_CONTROLLER, h)
     for stabilize in (False, True):
-        assert hsdma_delay_margin(PAPER_PLANT, controller, stabilize) == pytest.approx(
-            margin, abs=2e-6
-        )
+        monkeypatch.setattr(hsdma, "to_continuous", partial(to_continuous, stabilize=stabilize))
+        assert hsdma_delay_margin(PAPER_PLANT, controller) == pytest.approx(margin, abs=2e-6)
 
 
 def test_nominal_delays_are_taken_off():

@@ -8,7 +8,8 @@ from zedloop.engine.discretize.classical import impulse, tustin, zoh
 from zedloop.engine.discretize.loewner.discretize import loewner
 from zedloop.engine.errors import DesignError
 from zedloop.engine.fitting.discretization_error import discretization_error
-from zedloop.engine.models.frequency_model import S, exp, from_data, from_fractions, from_function
+from zedloop.engine.models.frequency_model import from_data, from_fractions, from_function
+from zedloop.engine.models.quasi_polynomials import S, exp
 from zedloop.engine.models.state_space import parallel, state_space, static
 from zedloop.engine.models.zpk import from_polynomials
 
@@ -140,7 +141,7 @@ def test_preserve_dc(refine):
 
 
 def test_preserve_dc_beside_an_integrator_in_another_channel():
-    model = state_space(np.diag([0.0, -2.0]), [1, 3], np.eye(2), delay=0.03)
+    model = replace(state_space(np.diag([0.0, -2.0]), [1, 3], np.eye(2)), delay=0.03)
     result = loewner(model, 0.1, preserve_dc=True).model
     assert transfer(result, [1 + 1e-9])[0, 1, 0] == pytest.approx(1.5, rel=1e-7)
 

@@ -4,7 +4,8 @@ import pytest
 from zedloop.engine.errors import DesignError
 from zedloop.engine.fitting.continuous import fit_continuous
 from zedloop.engine.models.frequency import Response
-from zedloop.engine.models.frequency_model import S, exp, from_data, from_fractions, from_function
+from zedloop.engine.models.frequency_model import from_data, from_fractions, from_function
+from zedloop.engine.models.quasi_polynomials import S, exp
 
 OMEGA = np.geomspace(0.03, 40, 150)
 

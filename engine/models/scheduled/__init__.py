@@ -1,1 +1,1 @@
-"""Gain-scheduled models as linear fractional representations, and their discretisation."""
+"""Gain-scheduled models as linear fractional representations (LFRs)."""

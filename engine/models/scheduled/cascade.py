@@ -1,4 +1,4 @@
-"""An expression in s and the parameters, as ratios of polynomials in s."""
+"""An expression in s and the parameters, as a cascade of ratios of polynomials in s."""
 
 import random
 from collections import Counter
@@ -13,13 +13,13 @@ LAPLACE = "s"
 ZERO, ONE = expression(0), expression(1)
 
 Polynomial = tuple[RationalExpression, ...]  # lowest power first
-Ratio = tuple[Polynomial, Polynomial]
+Ratio = tuple[Polynomial, Polynomial]  # numerator, denominator
 Factored = tuple[RationalExpression, Counter[Polynomial]]  # a gain, and factors with signed powers
 S: Polynomial = (ZERO, ONE)
 
 
 def vanishes(value: RationalExpression) -> bool:
-    """Whether it is zero for all parameters. No other expression has a 60-digit root by chance."""
+    """Whether it is identically zero, tested exactly at a random point of 60 digits."""
     point = {name: Fraction(random.Random(name).getrandbits(200), 3**126) for name in value.symbols}
     try:
         return value.at(point) == 0
@@ -42,12 +42,12 @@ def sections(value: RationalExpression) -> list[Ratio]:
     gain, factors = _factored(value)
     parts = [Counter({den: -1}) for den in (-factors).elements()] or [Counter()]
 
-    def room(part: Counter[Polynomial]) -> int:
+    def relative_degree(part: Counter[Polynomial]) -> int:
         return -sum((len(factor) - 1) * power for factor, power in part.items())
 
     for num in sorted((+factors).elements(), key=len, reverse=True):
-        parts.sort(key=room, reverse=True)
-        while room(parts[0]) < len(num) - 1 and len(parts) > 1:
+        parts.sort(key=relative_degree, reverse=True)
+        while relative_degree(parts[0]) < len(num) - 1 and len(parts) > 1:
             parts[0].update(parts.pop(1))
         parts[0][num] += 1
     parts.sort(key=lambda part: part[S] < 0)
@@ -78,10 +78,10 @@ def _factored(value: RationalExpression) -> Factored:
         for factor, power in product:
             if isinstance(factor, RationalExpression):
                 own, inner = _factored(factor)
+            elif factor == LAPLACE:
+                own, inner = ONE, Counter([S])
             else:
-                own, inner = (
-                    (ONE, Counter([S])) if factor == LAPLACE else (symbol(factor), Counter())
-                )
+                own, inner = symbol(factor), Counter()
             gain *= own**power
             factors.update({polynomial: count * power for polynomial, count in inner.items()})
         terms.append((gain, factors))

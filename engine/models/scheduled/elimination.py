@@ -15,14 +15,14 @@ from zedloop.engine.models.state_space import AnyArray, Array
 GROWTH = 32.0
 # Every order is ranked in a block up to this size; a larger block gets a few likely ones.
 EXHAUSTIVE = 5
-# Orders tried, and boxes for each, before settling for pivoting.
+# The orders that are tried, and the boxes for each, before the block falls back on pivoting.
 MOST_ORDERS = 12
 MOST_BOXES = 20_000
 
 
 @dataclass(frozen=True)
 class DiagonalBlock:
-    """Channels that must be solved together, in their order of elimination."""
+    """Channels of Delta that must be solved together, in their order of elimination."""
 
     channels: tuple[int, ...]
     pivoting: bool = False

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,7 +10,7 @@ from numpy.typing import ArrayLike
 from zedloop.engine.errors import DesignError
 from zedloop.engine.models.scheduled.box import Point, Ranges, checked_ranges, describe, ends, named
 from zedloop.engine.models.scheduled.well_posedness import find_singularity
-from zedloop.engine.models.state_space import AnyArray, Array, StateSpace
+from zedloop.engine.models.state_space import AnyArray, Array, StateSpace, checked_matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +29,9 @@ class LFR:
     sample_time: float | None = None
     offsets: Mapping[str, float] = field(default_factory=dict)
     ahead: int = 0
+    # An LFR holds a delay only as states.
+    delay: ClassVar[float] = 0.0
+    delay_samples: ClassVar[int] = 0
 
     @property
     def size(self) -> int:
@@ -41,15 +45,6 @@ class LFR:
     @property
     def outputs(self) -> int:
         return len(self.M) - self.states - self.size
-
-    @property
-    def delay(self) -> float:
-        """Always 0: an LFR holds a delay only as states."""
-        return 0.0
-
-    @property
-    def delay_samples(self) -> int:
-        return 0
 
     @property
     def order(self) -> int:
@@ -74,7 +69,8 @@ class LFR:
 
     @property
     def D11(self) -> Array:
-        return self.matrices[4]
+        channels = slice(self.states, self.states + self.size)
+        return self.M[channels, channels]
 
     def closed(self, points: Array, following: Array | None = None) -> Array:
         """[A B; C D] at each row of `points`. `following` holds the next sample's points."""
@@ -125,6 +121,7 @@ def as_lfr(model: Model) -> LFR:
 
 
 def unpacked(system: Array, n: int, sample_time: float | None) -> StateSpace:
+    """The model whose [A B; C D] is `system`, with n states."""
     return StateSpace(system[:n, :n], system[:n, n:], system[n:, :n], system[n:, n:], sample_time)
 
 
@@ -146,7 +143,9 @@ def checked_lfr(
             raise undeclared(name)
     if not np.isfinite(list((offsets or {}).values())).all():
         raise DesignError("an offset is NaN or infinite", "Give finite numbers.")
-    model = LFR(_matrix(M), states, pairs, box, sample_time, dict(offsets or {}))
+    model = LFR(checked_matrix(M, "M"), states, pairs, box, sample_time, dict(offsets or {}))
+    if np.ndim(M) != 2:
+        raise DesignError("M is no matrix of numbers", "Give rows of numbers, all of one length.")
     if min(model.inputs, model.outputs) < 1:
         raise DesignError(
             f"M is {len(model.M)} by {model.M.shape[1]}, but {states} states and blocks of total "
@@ -159,9 +158,7 @@ def checked_lfr(
 
 
 def is_count(value: object, least: int) -> bool:
-    return (
-        isinstance(value, int | np.integer) and not isinstance(value, bool) and int(value) >= least
-    )
+    return isinstance(value, int | np.integer) and type(value) is not bool and int(value) >= least
 
 
 def _block(block: Sequence[object]) -> tuple[str, int]:
@@ -171,18 +168,6 @@ def _block(block: Sequence[object]) -> tuple[str, int]:
     raise DesignError(
         f"{block!r} is no block of Delta", 'Give a parameter and a size of 1 or more, as ["p", 2].'
     )
-
-
-def _matrix(M: ArrayLike) -> Array:
-    try:
-        matrix = None if np.iscomplexobj(M) else np.array(M, dtype=np.float64)
-    except (TypeError, ValueError):
-        matrix = None
-    if matrix is None or matrix.ndim != 2:
-        raise DesignError("M is no matrix of numbers", "Give rows of numbers, all of one length.")
-    if not np.isfinite(matrix).all():
-        raise DesignError("M holds NaN or infinity", "Give finite numbers.")
-    return matrix
 
 
 def undeclared(name: str) -> DesignError:

@@ -74,7 +74,7 @@ class Network:
         return combine((1, w), (Fraction(repr(self.offsets.get(factor, 0.0))), signal))
 
     def _divide(self, factor: str | RationalExpression, signal: Signal) -> Signal:
-        """Solve factor * y = signal for y, which a passing node stands for meanwhile."""
+        """Solve factor * y = signal for y, with a temporary node in the place of y."""
         unknown = len(self.kinds)
         rest = self._multiply(factor, self._node(""))
         direct = rest.pop(unknown, Fraction(0))
@@ -88,7 +88,7 @@ class Network:
         return y
 
     def reduced(self, keep_states: bool) -> LFR:
-        """The LFR without the channels that are never driven or never seen.
+        """The LFR without the channels that are uncontrollable or unobservable.
 
         Only nodes of one kind are ever mixed. That commutes with Delta, so the model behaves the
         same however the parameters move.
@@ -102,7 +102,7 @@ class Network:
             return self.kinds[node] if node in self.drives and node not in states else None
 
         for sources in (inputs, outputs):
-            rows = _transposed(_reachable(rows, sources + states, kind))
+            rows = _transposed(_controllable(rows, sources + states, kind))
         order = [STATE, *self.ranges]
         nodes = {*states, *(node for node in rows if node in self.drives)}
         inner = sorted(nodes, key=lambda node: (order.index(self.kinds[node]), node))
@@ -126,10 +126,10 @@ def _transposed(rows: Mapping[int, Signal]) -> dict[int, Signal]:
     return columns
 
 
-def _reachable(
+def _controllable(
     rows: Mapping[int, Signal], sources: Sequence[int], kind: Callable[[int], str | None]
 ) -> dict[int, Signal]:
-    """The rows restricted to the subspace that the sources reach, split by kind of node.
+    """The rows restricted to the sources' controllable subspace, split by kind of node.
 
     Its basis is kept in reduced echelon form, so the nodes that stay keep their meaning and the
     others become sums of them.

@@ -34,8 +34,11 @@ Entries = Value | Sequence[Value] | Sequence[Sequence[Value]] | AnyArray
 def _realized(
     wire: Callable[[Network], None], ranges: Box, sample_time: float | None, keep_states: bool
 ) -> LFR:
-    """Delta holds p itself when the model is affine. Otherwise it holds p less the end of the
-    range that is nearest 0, since an LFR must be finite where Delta is zero and 1/p is not."""
+    """The smallest LFR of the network that `wire` builds.
+
+    Delta holds p itself when the model is affine. Otherwise it holds p less the point of its range
+    that is nearest 0, since an LFR must be finite where Delta is zero, and 1/p is not.
+    """
     box = checked_ranges(ranges)
     if LAPLACE in box:
         raise DesignError("s is the Laplace variable", "Rename the parameter.", "parameters.s")

@@ -1,4 +1,4 @@
-"""The proof that I - D diag(delta) is invertible over a box, or a point where it is not.
+"""Well-posedness: a proof that I - D diag(delta) is invertible over a box, or a point where not.
 
 Throughout, channel i has delta_i = p[owner[i]], and p lies between `low` and `high`.
 """
@@ -10,10 +10,10 @@ import numpy as np
 from zedloop.engine.models.scheduled.sparsity import components
 from zedloop.engine.models.state_space import AnyArray, Array
 
-# A loop that a relative change of its entries this small makes singular is singular: rounding
-# alone turns a double root into a complex pair.
+# A loop counts as singular if a relative change this small in its entries makes it so. The test
+# cannot be exact, since rounding alone turns a double root into a complex pair.
 SINGULAR = 1e-12
-# A box is proved when its radius is below 1. The rest covers the rounding of that figure.
+# A box is proved when its spectral radius is below 1. The gap to 1 covers rounding.
 PROVED = 0.99
 # Boxes tried before giving up, a few seconds' work.
 MOST_BOXES = 100_000
@@ -58,7 +58,7 @@ def _distance(D: Array, delta: Array) -> float:
 def _on_line(
     D: Array, owner: AnyArray, low: Array, high: Array, through: Array, axis: int
 ) -> Singularity | None:
-    """Along one parameter the singular values of p are the reciprocals of eigenvalues."""
+    """Along one parameter, the loop is singular where p is the reciprocal of an eigenvalue."""
     moving = owner == axis
     fixed = through[owner] * ~moving
     point = through.copy()
@@ -104,15 +104,14 @@ def _branch_and_bound(D: Array, owner: AnyArray, low: Array, high: Array) -> Sin
         if tried > MOST_BOXES:
             return Singularity(worst, certain=False)
         centres, halves = centres[open_], halves[open_]
-        axes = np.argmax(_shares(spread[open_] / radii[open_, None, None]) @ owned, axis=1)
+        axes = np.argmax(_contributions(spread[open_] / radii[open_, None, None]) @ owned, axis=1)
         centres, halves = halved(centres, halves, axes)
 
 
-def _shares(spread: Array) -> Array:
+def _contributions(spread: Array) -> Array:
     """Each channel's part in a spectral radius of 1, whatever the channels' units are."""
-    return np.asarray(np.linalg.inv(1.1 * np.eye(spread.shape[1]) - spread).diagonal(0, 1, 2)) - (
-        1 / 1.1
-    )
+    resolvent = np.linalg.inv(1.1 * np.eye(spread.shape[1]) - spread)
+    return np.asarray(resolvent.diagonal(0, 1, 2) - 1 / 1.1)
 
 
 def halved(centres: Array, halves: Array, axes: AnyArray) -> tuple[Array, Array]:

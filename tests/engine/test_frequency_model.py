@@ -1,20 +1,22 @@
 import cmath
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from scipy.special import lambertw
 
+from zedloop.design import transfer
 from zedloop.engine.errors import DesignError
 from zedloop.engine.models.frequency import Response
 from zedloop.engine.models.frequency_model import (
-    S,
-    exp,
+    FrequencyModel,
     from_data,
     from_delay_equations,
     from_fractions,
     from_function,
     rational_form,
 )
+from zedloop.engine.models.quasi_polynomials import S, exp
 from zedloop.engine.models.unstable_roots import delay_equation_roots, quasi_polynomial_roots
 
 OMEGA = np.array([0.01, 0.7, 3.0, 40.0])
@@ -44,18 +46,23 @@ def test_removable_singularities_keep_their_digits():
 
 
 def test_a_common_delay_on_a_rational_model_has_an_exact_state_space():
-    model = rational_form([[exp(-0.5 * S) / (S - 1), 2 * exp(-S / 2)]])
+    def row(*entries):
+        return transfer.from_expressions(transfer.expressions(list(entries)), {}, None)
+
+    assert rational_form(exp(-0.5 * S) / (S - 1)).delay == 0.5
+    model = row("exp(-0.5 * s) / (s - 1)", "2 * exp(-s / 2)")
     s = 1j * OMEGA
     assert model.delay == 0.5
     np.testing.assert_allclose(
         Response(model)(OMEGA)[:, 0].T, [1 / (s - 1), 2 + 0 * s] * np.exp(-s / 2)
     )
-    assert rational_form([[exp(-S) / (S + 1), 1.0]]) is None
-    assert rational_form([[1 / (S + exp(-S))]]) is None
+    assert isinstance(row("exp(-s) / (s + 1)", "1"), FrequencyModel)
+    assert rational_form(1 / (S + exp(-S))) is None
 
 
 def test_delay_equations_give_the_papers_transfer_function():
-    model = from_delay_equations(A0, [(1.2, -2 * A0.T), (1.5, 1.75 * A0.T)], [1, 0], [0, 1], 0, 0.1)
+    model = from_delay_equations(A0, [(1.2, -2 * A0.T), (1.5, 1.75 * A0.T)], [1, 0], [0, 1], 0)
+    model = replace(model, delay=0.1)
     s = 1j * OMEGA
     wanted = np.exp(-0.1 * s) / (s**2 + 2 * np.exp(-1.2 * s) - 1.75 * np.exp(-1.5 * s))
     np.testing.assert_allclose(model(OMEGA).ravel(), wanted, rtol=1e-12)
