@@ -8,7 +8,8 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 from timing import EXAMPLES, Results, best_time, default_check_time
 
 from zedloop.engine.discretize.classical import tustin
-from zedloop.engine.discretize.closed_loop import closed_loop, stability_index
+from zedloop.engine.discretize.closed_loop.design import closed_loop
+from zedloop.engine.discretize.closed_loop.indices import stability_index
 from zedloop.engine.models.state_space import state_space
 from zedloop.engine.models.zpk import from_polynomials
 

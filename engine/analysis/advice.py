@@ -7,8 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from zedloop.engine.fitting.discretization_error import TimeInvariant, nyquist
-from zedloop.engine.fitting.integrators import UNDAMPED
-from zedloop.engine.models.modes import split_integrators
+from zedloop.engine.models.modes import UNDAMPED, split_integrators
 from zedloop.engine.models.state_space import Array, ComplexArray, StateSpace, balanced, entry
 from zedloop.engine.models.zpk import delta_zpk
 from zedloop.engine.text import hertz

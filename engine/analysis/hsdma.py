@@ -12,10 +12,11 @@ import numpy as np
 from zedloop.engine.analysis.crossovers import gain_crossovers
 from zedloop.engine.errors import DesignError
 from zedloop.engine.fitting.continuous import Fit
-from zedloop.engine.fitting.discretization_error import gains
-from zedloop.engine.fitting.least_squares import Target, least_squares
-from zedloop.engine.fitting.loewner import Pencil, thinned
+from zedloop.engine.fitting.grids import thinned
+from zedloop.engine.fitting.least_squares import FitData, least_squares
+from zedloop.engine.fitting.loewner import Pencil
 from zedloop.engine.fitting.nehari import nehari
+from zedloop.engine.linalg.matrices import gains
 from zedloop.engine.models.frequency import Response, continuous_poles, frequency_grid
 from zedloop.engine.models.modes import is_stable, split, split_integrators
 from zedloop.engine.models.state_space import (
@@ -56,13 +57,14 @@ def to_continuous(discrete: StateSpace, stabilize: bool = False) -> Fit:
     wanted = Response(parallel(chain, slow, fast))(omega)
     values, sizes = wanted - Response(exact)(omega), gains(wanted)
     sizes = np.maximum(sizes, 1e-3 * np.median(sizes) + np.finfo(float).tiny)
-    target = Target(omega / top, values, 1 / sizes, fastest=100.0)
+    target = FitData(omega / top, values, 1 / sizes, fastest=100.0)
     fitted = _interpolant(target, fast.states)
     if stabilize and is_stable(fast) and np.any(fitted.poles().real >= 0):
         fitted = _stabilised(fitted, target)
     remainder = replace(fitted, A=fitted.A * top, B=fitted.B * top)
     return Fit(
-        replace(parallel(exact, balanced(remainder)), delay=discrete.delay), _error(fitted, target)
+        replace(parallel(exact, balanced(remainder)), delay=discrete.delay),
+        target.worst_error(fitted),
     )
 
 
@@ -89,26 +91,21 @@ def _grid(fast: StateSpace, top: float) -> Array:
     return np.asarray(omega[np.append(np.diff(omega) > 1e-9 * top, True)])
 
 
-def _error(model: StateSpace, target: Target) -> float:
-    return float((target.misfit(model) * target.weight).max())
-
-
-def _interpolant(target: Target, poles: int) -> StateSpace:
+def _interpolant(target: FitData, poles: int) -> StateSpace:
     few = thinned(len(target.points), 120 + 8 * poles)
     pencil = Pencil(2 * np.arctan(target.points[few]), target.values[few])
     tried = [static(target.values[0].real)]
     for level in LEVELS:
-        if _error(tried[-1], target) > CLOSE:
+        if target.worst_error(tried[-1]) > CLOSE:
             tried += pencil.models(int(np.sum(pencil.singular_values > level)))
-    return min(tried, key=lambda model: _error(model, target))
+    return min(tried, key=target.worst_error)
 
 
-def _stabilised(model: StateSpace, target: Target) -> StateSpace:
+def _stabilised(model: StateSpace, target: FitData) -> StateSpace:
     """Nehari's projection is best over all frequencies; a refit may do better within the band."""
     projected = nehari(model)
-    basis, _ = least_squares([projected, model], target, target.weight, steps=8)
-    refitted = basis.realise(basis.solve(target.factors(target.weight))[0])
-    return min((projected, refitted), key=lambda candidate: _error(candidate, target))
+    refitted, _ = least_squares([projected, model], target, target.weight, steps=8)
+    return min((projected, refitted), key=target.worst_error)
 
 
 def hsdma_delay_margin(plant: StateSpace, controller: StateSpace) -> float:

@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
+from zedloop.engine.linalg.scaling import balancing
 from zedloop.engine.models.modes import split
-from zedloop.engine.models.state_space import AnyArray, Array, ComplexArray, StateSpace, balancing
+from zedloop.engine.models.state_space import AnyArray, Array, ComplexArray, StateSpace
 
 # Modes whose decay rates are within this ratio wind up together. This and the next are not round
 # numbers, so that round designs never fall on a tie that rounding would decide.

@@ -6,9 +6,10 @@ import numpy as np
 
 from zedloop.engine.antiwindup.gain import resting_state
 from zedloop.engine.errors import DesignError
+from zedloop.engine.linalg.scaling import balancing
 from zedloop.engine.models.scheduled.box import ends
 from zedloop.engine.models.scheduled.lfr import LFR, require_well_posed
-from zedloop.engine.models.state_space import AnyArray, Array, StateSpace, balancing, block_diagonal
+from zedloop.engine.models.state_space import AnyArray, Array, StateSpace, block_diagonal
 
 # A sum or a singular value this small beside its terms is rounding.
 NOISE = 1e-12

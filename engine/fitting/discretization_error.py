@@ -14,22 +14,27 @@ from dataclasses import replace
 import numpy as np
 
 from zedloop.engine.errors import DesignError
-from zedloop.engine.fitting.integrators import UNDAMPED, chain_length, series_at_zero
+from zedloop.engine.fitting.grids import merged, supremum
+from zedloop.engine.fitting.integrators import chain_length, series_at_zero
+from zedloop.engine.linalg.matrices import gains
 from zedloop.engine.models.frequency import Response, continuous_poles, frequency_grid
 from zedloop.engine.models.frequency_model import FrequencyModel
-from zedloop.engine.models.modes import split_integrators
+from zedloop.engine.models.modes import UNDAMPED, split_integrators
 from zedloop.engine.models.state_space import AnyArray, Array, ComplexArray, StateSpace
 
 TimeInvariant = StateSpace | FrequencyModel
 
-# The share of Nyquist over which a pole on the axis fades the weight: loops cross over above it.
+# A pole on the axis fades the weight over this fraction of Nyquist. Loops cross over above it.
 FADE = 0.01
-EVEN_POINTS = 128
-# A response is traced until a midpoint lies this near the chord, relative to the gain there.
-TRACED = 0.02
-# Gains below this share of the peak are traced no more finely than that share.
+EVEN_POINTS, MOST_POINTS = 128, 4000
+# A grid is refined until each midpoint lies this near the chord, relative to the gain there.
+CHORD_ERROR = 0.02
+# Errors are relative to the gain, or to this fraction of the peak if that is more.
 FAINT = 1e-3
-MOST_POINTS = 4000
+# The smallest relative step in frequency: between grid points, or away from a pole at Nyquist.
+RESOLUTION = 1e-8
+# How many local maxima are refined in the search for a peak, and the points tried around each.
+PEAKS, PEAK_POINTS = 8, 14
 
 
 def discretization_error(model: TimeInvariant, discrete: StateSpace) -> float:
@@ -43,35 +48,28 @@ def discretization_error(model: TimeInvariant, discrete: StateSpace) -> float:
 
 
 def error_floor(model: TimeInvariant, h: float) -> float:
-    """The error in percent that no sampled model beats, since every one is real at Nyquist."""
+    """A lower bound on the error in percent, which holds since any Gd is real at Nyquist."""
     return 100 * Band(model, nyquist(h)).floor
 
 
 def nyquist(h: float) -> float:
     if not 0 < h < math.inf:
-        raise DesignError(f"the sample time is {h:g} s", "Give one above 0.", "sample_time")
+        raise DesignError(f"the sample time is {h:g} s", "Give a positive time.", "sample_time")
     return math.pi / h
 
 
 def hold(omega: Array, h: float) -> AnyArray:
-    """R(j omega), shaped to multiply a response."""
+    """The zero-order hold's R(j omega), shaped to multiply a response."""
     return (np.sinc(omega * h / (2 * np.pi)) * np.exp(-0.5j * omega * h))[:, None, None]
 
 
 def levelling(omega: Array, corner: float, integrators: int) -> AnyArray:
-    """(s / (s + corner))^integrators, which leaves a response that it multiplies finite at 0."""
+    """(s / (s + corner))^integrators, which cancels a response's poles at 0."""
     return np.asarray((1j * omega / (1j * omega + corner)) ** integrators)[:, None, None]
 
 
-def gains(values: AnyArray) -> Array:
-    """The 2-norm at each point."""
-    if min(values.shape[1:]) == 1:
-        return np.asarray(np.sqrt((values.real**2 + values.imag**2).sum(axis=(1, 2))))
-    return np.asarray(np.linalg.svd(values, compute_uv=False)[:, 0], dtype=np.float64)
-
-
 class Band:
-    """A continuous model from 0 to `top` rad/s: frequencies that trace it, its weight and peak."""
+    """A continuous model from 0 to `top` rad/s: a grid that resolves it, W, and max W |G|."""
 
     def __init__(self, model: TimeInvariant, top: float) -> None:
         self.model, self.top = model, top
@@ -85,121 +83,113 @@ class Band:
             raise DesignError("the model is sampled already", "Give a continuous one.")
         else:
             chain, rest = split_integrators(model)
-            poles, parts = rest.poles(), [Response(rest), *[Response(chain)] * bool(chain.states)]
-            self.response = lambda omega: np.sum([part(omega) for part in parts], axis=0)
+            poles = rest.poles()
+            self.response = _summed(rest, chain) if chain.states else Response(rest)
             self.integrators, self.undamped = chain_length(chain, model), _undamped(poles, top)
             self.omega = self._grid(poles, 0.01 * np.abs(poles).min(initial=FADE * top))
         self.values = self.response(self.omega)
         self.peak = self._highest(lambda w: self.weight(w) * gains(self.response(w)), self.omega)
 
     def weight(self, omega: Array) -> Array:
-        return self._fading(omega, np.append(self.undamped, np.zeros(self.integrators)))
+        return self._fading(omega, self.undamped)
 
     def local_gain(self, omega: Array) -> Array:
-        """The gain for errors to be relative to, by rising frequency: notches and tails filled."""
+        """The gain that local errors are divided by: |G|, with notches and roll-off filled in."""
         sizes = gains(self.response(omega))
         filled = np.maximum(sizes, 0.1 * np.maximum.accumulate(sizes[::-1])[::-1])
         return np.asarray(np.maximum(filled, FAINT * self.peak / self.weight(omega)))
 
-    def _fading(self, omega: Array, poles: Array) -> Array:
-        gaps = np.abs(omega[:, None] - poles)
+    def _fading(self, omega: Array, undamped: Array) -> Array:
+        gaps = np.abs(omega[:, None] - np.append(undamped, np.zeros(self.integrators)))
         return np.asarray((gaps / np.hypot(gaps, FADE * self.top)).prod(axis=1))
 
     @property
     def floor(self) -> float:
-        """R is imaginary at Nyquist, so the real part of G there is beyond any real Gd."""
-        edge = np.array([self.top * (1 - UNDAMPED * bool(self.undamped.size))])
+        """The least possible error: at Nyquist R Gd is imaginary, so it misses all of Re G."""
+        edge = np.array([self.top * (1 - RESOLUTION) if self.undamped.size else self.top])
         lost = self.weight(edge) * gains(self.response(edge).real.astype(np.complex128))
         return float(lost[0] / self.peak) if self.peak else 0.0
 
     def error(self, discrete: StateSpace) -> float:
-        """The discretisation error as a share of the peak."""
+        """The discretisation error as a fraction of the peak."""
         h, poles = math.pi / self.top, continuous_poles(discrete)
-        parts = [Response(discrete)]
-        if self.integrators:
-            parts = [Response(part) for part in split_integrators(discrete)]
+        sampled = _summed(*split_integrators(discrete)) if self.integrators else Response(discrete)
         # A method that moves an undamped pole leaves a second infinite peak beside the first.
         moved = _undamped(poles, self.top) if self.undamped.size else self.undamped
 
-        def misfit(omega: Array) -> Array:
-            fading = self._fading(omega, np.append(moved, np.zeros(self.integrators)))
-            held = hold(omega, h) * np.sum([part(omega) for part in parts], axis=0)
-            return np.minimum(self.weight(omega), fading) * gains(self.response(omega) - held)
+        def weighted_error(omega: Array) -> Array:
+            weight = np.minimum(self.weight(omega), self._fading(omega, moved))
+            return weight * gains(self.response(omega) - hold(omega, h) * sampled(omega))
 
         omega = self.omega
         if not self.measured:
             ripples = abs(self.model.delay - discrete.delay) / h + discrete.states
             even = np.linspace(0, self.top, min(int(4 * ripples), MOST_POINTS) + 2)[1:]
             resonant = frequency_grid(poles, omega[0], self.top, per_decade=1)
-            omega = _apart(np.concatenate([omega, even, resonant]), np.append(moved, self.undamped))
+            omega = _avoiding(np.append(moved, self.undamped), omega, even, resonant)
             if not self.integrators:
                 omega = np.append(1e-6 * omega[0], omega)
-        worst = self._highest(misfit, omega)
+        worst = self._highest(weighted_error, omega)
         return worst / self.peak if self.peak else (math.inf if worst else 0.0)
 
     def _grid(self, poles: ComplexArray, low: float) -> Array:
         even = np.linspace(0, self.top, EVEN_POINTS + 1)[1:]
         # Around an undamped pole the weighted response changes over the width of the fade.
         poles = np.where(np.isin(poles.imag, self.undamped), poles - FADE * self.top / 4, poles)
-        grid = np.append(frequency_grid(poles, low, self.top, per_decade=12), even)
-        return _apart(grid, self.undamped)
+        return _avoiding(self.undamped, frequency_grid(poles, low, self.top, per_decade=12), even)
 
     def _traced(self, model: FrequencyModel) -> Array:
-        """With no poles to go by, halve each interval over which the response bends."""
+        """A grid for a model with no known poles: each interval where it bends is halved."""
         bare = replace(model, delay=0.0)
-        reach = min(series_at_zero(model, self.top)[1], FADE * self.top)
-        omega = self._grid(np.zeros(0, dtype=np.complex128), reach / 10)
+        flat = min(series_at_zero(model, self.top).radius, FADE * self.top)
+        omega = self._grid(np.zeros(0, dtype=np.complex128), flat / 10)
 
         def levelled(w: Array) -> ComplexArray:
             return np.asarray(bare(w) * levelling(w, FADE * self.top, self.integrators))
 
         values = levelled(omega)
-        # Near a branch point no series holds, yet the response settles.
+        # Drop low frequencies at which the response is flat. At a branch point there are many.
         settled = gains(values - values[0]) <= FAINT * gains(values[:1])
         first = max(int(np.argmin(settled & (omega < FAINT * self.top))) - 1, 0)
         omega, values = omega[first:], values[first:]
-        open_ = np.arange(len(omega) - 1)
-        while open_.size and len(omega) < MOST_POINTS:
+        pending = np.arange(len(omega) - 1)
+        while pending.size and len(omega) < MOST_POINTS:
             # Off centre, so that a ripple in step with the grid still shows.
-            middle = 0.53 * omega[open_] + 0.47 * omega[open_ + 1]
+            middle = 0.53 * omega[pending] + 0.47 * omega[pending + 1]
             found = levelled(middle)
-            bend = gains(found - 0.53 * values[open_] - 0.47 * values[open_ + 1])
-            bent = bend > TRACED * np.maximum(gains(found), FAINT * np.abs(values).max())
-            bent &= middle - omega[open_] > UNDAMPED * middle
-            at = open_[bent] + 1
+            bend = gains(found - 0.53 * values[pending] - 0.47 * values[pending + 1])
+            bent = bend > CHORD_ERROR * np.maximum(gains(found), FAINT * np.abs(values).max())
+            bent &= middle - omega[pending] > RESOLUTION * middle
+            at = pending[bent] + 1
             omega, values = (
                 np.insert(omega, at, middle[bent]),
                 np.insert(values, at, found[bent], 0),
             )
             at = at + np.arange(len(at))
-            open_ = np.sort(np.append(at - 1, at))
+            pending = np.sort(np.append(at - 1, at))
         return omega
 
-    def _highest(self, function: Callable[[Array], Array], omega: Array) -> float:
-        """The maximum on the grid, after closing in on its highest peaks."""
-        values = function(omega)
-        best = float(values.max())
-        if self.measured:
-            return best
-        padded = np.pad(values, 1)
-        peaks = np.flatnonzero((values >= padded[:-2]) & (values >= padded[2:]))
-        peaks = peaks[np.argsort(-values[peaks])[:8]]
-        low, high = omega[np.maximum(peaks - 1, 0)], omega[np.minimum(peaks + 1, len(omega) - 1)]
-        for _ in range(3):
-            points = np.linspace(low, high, 14, axis=1)
-            values = function(points.ravel()).reshape(points.shape)
-            best, at, rows = max(best, float(values.max())), values.argmax(axis=1), range(len(low))
-            low, high = points[rows, np.maximum(at - 1, 0)], points[rows, np.minimum(at + 1, 13)]
-        return best
+    def _highest(self, gain: Callable[[Array], Array], omega: Array) -> float:
+        if self.measured:  # nothing is known between the points
+            return float(gain(omega).max())
+        return supremum(
+            gain, omega, lambda low, _, high: np.linspace(low, high, PEAK_POINTS, axis=1), PEAKS
+        ).value
+
+
+def _summed(*parts: StateSpace) -> Callable[[Array], ComplexArray]:
+    """The response of a sum. Integrators keep their exact poles only if evaluated on their own."""
+    responses = [Response(part) for part in parts]
+    return lambda omega: np.sum([response(omega) for response in responses], axis=0)
 
 
 def _undamped(poles: ComplexArray, top: float) -> Array:
+    """The frequencies of the poles on the imaginary axis that affect the band."""
     on_axis = np.abs(poles.real) <= UNDAMPED * poles.imag
-    return poles.imag[on_axis & (poles.imag > UNDAMPED * top) & (poles.imag <= top * (1 + FADE))]
+    return poles.imag[on_axis & (poles.imag > RESOLUTION * top) & (poles.imag <= top * (1 + FADE))]
 
 
-def _apart(omega: Array, poles: Array) -> Array:
-    """Sorted frequencies, with none all but equal to the next or to a pole."""
-    omega = np.unique(omega)
-    omega = omega[np.append(np.diff(omega) > 1e-10 * omega[1:], True)]
+def _avoiding(poles: Array, *grids: Array) -> Array:
+    """The grids joined, without points that nearly coincide with a pole's frequency."""
+    omega = merged(*grids, tolerance=1e-10)
     return np.asarray(omega[np.all(np.abs(omega[:, None] - poles) > 1e-6 * poles, axis=1)])

@@ -1,70 +1,69 @@
-"""The modes of a model that do not decay, set apart so that they can be carried over exactly."""
+"""Finding the integrators in a frequency response, so that a fit can keep them exact."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
+from zedloop.engine.linalg.matrices import real_rows
+from zedloop.engine.linalg.scaling import channel_sizes
+from zedloop.engine.linalg.schur import deflate
 from zedloop.engine.models.frequency_model import SLOWEST, FrequencyModel
-from zedloop.engine.models.modes import NULL, minimal, split, split_integrators
-from zedloop.engine.models.state_space import Array, StateSpace, balanced, parallel, static
+from zedloop.engine.models.modes import NULL
+from zedloop.engine.models.state_space import Array, StateSpace, balanced, static
 
-# A pole with less damping than this is undamped; rounding moves a repeated one about as far.
-UNDAMPED = 1e-8
-# How closely a polynomial must follow the response near 0 for its coefficients to be the series.
-SERIES = 1e-11
-# Coefficients found that way are zero below this share of their entry's largest.
+# A polynomial that fits the response near 0 to this relative error is taken for its series.
+SERIES_FIT = 1e-11
+# A coefficient found that way is zero if it is below this fraction of the response.
 SERIES_NOISE = 1e-7
+
+
+class Laurent(NamedTuple):
+    """The start of a response's Laurent series at s = 0, where it has a pole of order q."""
+
+    coefficients: Array  # of s^-q ... s^0, shaped (q + 1, outputs, inputs)
+    radius: float  # the frequency up to which the series was fitted
 
 
 def chain_length(chain: StateSpace, whole: StateSpace) -> int:
     """The order of the pole that a chain of integrators gives the response of the whole model."""
     whole = balanced(whole)
     rounding = NULL * np.abs(whole.B).max(initial=0.0) * np.abs(whole.C).max(initial=0.0)
-    length, reached = 0, chain.B
+    length, driven = 0, chain.B
     for power in range(chain.states):
-        if np.abs(chain.C @ reached).max() > rounding:
+        if np.abs(chain.C @ driven).max() > rounding:
             length = power + 1
-        reached, rounding = chain.A @ reached, rounding * np.abs(chain.A).max()
+        driven, rounding = chain.A @ driven, rounding * np.abs(chain.A).max()
     return length
 
 
-def split_lasting(model: StateSpace) -> tuple[StateSpace, StateSpace]:
-    """A continuous model's integrators, undamped and unstable modes, and the stable rest with D."""
-    chain, rest = split_integrators(replace(model, delay=0.0))
-    others, stable, _ = split(rest, lambda poles: poles.real >= -UNDAMPED * np.abs(poles))
-    return parallel(chain, minimal(others)), stable
+def series_at_zero(model: FrequencyModel, band: float) -> Laurent:
+    """The series of the model without its delay, from polynomial fits on ever shorter intervals.
 
-
-def series_at_zero(model: FrequencyModel, band: float) -> tuple[Array, float]:
-    """The coefficients of s^-q ... s^0 in the undelayed response, and how far up the series holds.
-
-    Only the imaginary axis is used, since a callable may mean nothing off it.
+    Only the imaginary axis is used, since a callable may not be defined elsewhere.
     """
     q, bare = model.integrators, replace(model, delay=0.0)
     x = np.cos(np.linspace(0, 0.47 * np.pi, 12))
-    powers = (1j * x[:, None]) ** np.arange(q + 8)
-    basis = np.vstack([powers.real, powers.imag])
-    tried = []
-    for reach in band * 0.25 ** np.arange(1, max(np.log(band / SLOWEST) / np.log(4), 3)):
-        values = (bare(reach * x) * ((1j * x) ** q)[:, None, None]).reshape(len(x), -1)
-        data = np.vstack([values.real, values.imag])
+    basis = real_rows((1j * x[:, None]) ** np.arange(q + 8))
+    errors, tried = [], []
+    for radius in band * 0.25 ** np.arange(1, max(np.log(band / SLOWEST) / np.log(4), 3)):
+        data = real_rows((bare(radius * x) * ((1j * x) ** q)[:, None, None]).reshape(len(x), -1))
         series = np.linalg.lstsq(basis, data)[0]
         sizes = np.abs(data).max(axis=0)
         sizes = np.maximum(sizes, SERIES_NOISE * sizes.max()) + np.finfo(float).tiny
+        errors.append((np.abs(basis @ series - data) / sizes).max())
         series[np.abs(series) < SERIES_NOISE * sizes] *= 0.0
-        misfit = np.abs(basis @ np.linalg.lstsq(basis, data)[0] - data) / sizes
-        scaled = series[: q + 1] * reach ** np.arange(q, -1, -1)[:, None]
-        tried.append((misfit.max(), scaled.reshape(q + 1, model.outputs, model.inputs), reach))
-        if misfit.max() < SERIES:
+        scaled = series[: q + 1] * radius ** np.arange(q, -1, -1)[:, None]
+        tried.append(Laurent(scaled.reshape(q + 1, model.outputs, model.inputs), float(radius)))
+        if errors[-1] < SERIES_FIT:
             break
-    _, coefficients, reach = min(tried, key=lambda attempt: attempt[0])
-    return coefficients, float(reach)
+    return tried[errors.index(min(errors))]
 
 
-def integrator_chain(coefficients: Array, speed: float, noise: float = SERIES_NOISE) -> StateSpace:
+def integrator_chain(coefficients: Array, speed: float, noise: float) -> StateSpace:
     """The fewest integrators with these coefficients of s^-q ... s^-1 (Ho and Kalman's method).
 
-    The terms are compared at the frequency `speed`, and directions below `noise` left out.
+    The terms are compared at the frequency `speed`, and directions below `noise` are left out.
     """
     q, p, m = coefficients.shape
     if not coefficients.any():
@@ -80,18 +79,6 @@ def integrator_chain(coefficients: Array, speed: float, noise: float = SERIES_NO
     root = np.sqrt(sigma[:k])
     A = (U[:, :k] / root).T @ shifted @ Vt[:k].T / root
     B, C = root[:, None] * Vt[:k, :m] * columns, U[:p, :k] * root * rows
-    for i in range(k):  # turn the weakest direction to the front, and make it exactly null
-        Q = np.linalg.svd(A[i:, i:])[2][::-1].T
-        A[:, i:], C[:, i:] = A[:, i:] @ Q, C[:, i:] @ Q
-        A[i:], B[i:] = Q.T @ A[i:], Q.T @ B[i:]
-        A[i:, i] = 0.0
+    for i in range(k):  # the poles are at 0 but for noise, so make A strictly triangular
+        deflate(A, B, C, i)
     return StateSpace(A * speed, B * speed, C, np.zeros((p, m)))
-
-
-def channel_sizes(gains: Array) -> tuple[Array, Array]:
-    """A column and a row of sizes that bring every output's and input's largest gain to 1."""
-    rows = gains.max(axis=1, keepdims=True)
-    rows[rows == 0] = 1.0
-    columns = (gains / rows).max(axis=0, keepdims=True)
-    columns[columns == 0] = 1.0
-    return rows, columns

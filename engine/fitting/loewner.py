@@ -9,11 +9,12 @@ from contextlib import suppress
 
 import numpy as np
 
+from zedloop.engine.linalg.matrices import real_rows
 from zedloop.engine.models.state_space import AnyArray, Array, ComplexArray, StateSpace, static
 
-# Singular values below this share of the largest are rounding.
+# Singular values below this fraction of the largest are rounding errors.
 RANK = 1e-13
-# Rows of the Loewner matrix past which matrix data is taken along a few directions only.
+# If the Loewner matrix would have more rows than this, data is taken along a few directions only.
 MOST_ROWS = 400
 
 
@@ -21,7 +22,7 @@ class Pencil:
     """The real Loewner pencil of values (points, outputs, inputs) at z = exp(j angles).
 
     The points lie strictly between 0 and pi and go alternately left and right, each with its
-    conjugate. `weights` scale their rows and columns, which steers truncation alone.
+    conjugate. `weights` scale their rows and columns, which affects only the truncation.
     """
 
     def __init__(self, angles: Array, values: ComplexArray, weights: Array | None = None) -> None:
@@ -30,12 +31,12 @@ class Pencil:
         mu, left, V = _tangential(z[::2], values[::2], weights[::2])
         lam, right, W = _tangential(z[1::2], values[1::2].transpose(0, 2, 1), weights[1::2])
         blocks = []
-        for points, seen in ((lam, W), (lam.conj(), W.conj())):
-            a, b, gaps = V @ right.T, left @ seen.T, mu[:, None] - points
+        for points, data in ((lam, W), (lam.conj(), W.conj())):
+            a, b, gaps = V @ right.T, left @ data.T, mu[:, None] - points
             blocks.append(((a - b) / gaps, (mu[:, None] * a - b * points) / gaps))
         self.L, self.Ls = (_real(same, mirrored) for same, mirrored in zip(*blocks, strict=True))
-        self.V = np.sqrt(2) * np.vstack([V.real, V.imag])
-        self.W = np.sqrt(2) * np.vstack([W.real, -W.imag]).T
+        self.V = np.sqrt(2) * real_rows(V)
+        self.W = np.sqrt(2) * real_rows(W.conj()).T
         self.Y, sigma = _row_space(np.hstack([self.L, self.Ls]).T)
         self.X, _ = _row_space(np.vstack([self.L, self.Ls]))
         self.singular_values: Array = sigma[: min(self.L.shape)] / (sigma[0] or 1.0)
@@ -54,7 +55,7 @@ class Pencil:
         return StateSpace(A, B, C - C @ A, -C @ B)
 
     def models(self, *orders: int) -> Iterator[StateSpace]:
-        """Those of these orders that the data determines."""
+        """The interpolants of these orders, leaving out any that the data does not determine."""
         for order in orders:
             if order <= self.rank:
                 with suppress(np.linalg.LinAlgError):
@@ -64,7 +65,7 @@ class Pencil:
 def _tangential(
     z: ComplexArray, values: ComplexArray, weights: Array
 ) -> tuple[ComplexArray, Array, ComplexArray]:
-    """A point, a real direction and the data seen along it, for each row of the pencil."""
+    """A point, a real direction and the data along it, for each row of the pencil."""
     count, p, m = values.shape
     each = min(p, max(MOST_ROWS // (2 * count), 1))
     directions = np.broadcast_to(np.eye(p), (count, p, p))
@@ -83,11 +84,6 @@ def _real(same: AnyArray, mirrored: AnyArray) -> Array:
 def _row_space(tall: Array) -> tuple[Array, Array]:
     _, sigma, rows = np.linalg.svd(np.linalg.qr(tall, mode="r"), full_matrices=False)
     return rows, sigma
-
-
-def thinned(count: int, most: int) -> AnyArray:
-    """The indices of at most `most` points, evenly spread through the list."""
-    return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(int))
 
 
 def to_circle(model: StateSpace, h: float) -> StateSpace:

@@ -1,16 +1,17 @@
-"""The nearest stable model to an unstable one, both continuous or both in w."""
+"""Nehari's problem: the nearest stable model to an unstable one, both in s or both in w."""
 
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from scipy import linalg
 
+from zedloop.engine.linalg.gramians import balanced_truncation, gramian_factor
 from zedloop.engine.models.modes import split
-from zedloop.engine.models.state_space import Array, StateSpace, balanced, parallel, static
+from zedloop.engine.models.state_space import Array, StateSpace, balanced, parallel
 
-# Hankel singular values this close are one repeated value, and this small are rounding.
+# Hankel singular values this close, relatively, are one repeated value.
 REPEATED = 1e-7
+# Those below this fraction of the largest are rounding errors.
 NEGLIGIBLE = 1e-8
 
 
@@ -20,10 +21,10 @@ def nehari(model: StateSpace) -> StateSpace:
     The distance is the largest Hankel singular value of the unstable part, and as many states are
     lost as that value is repeated.
     """
-    growing, stable, _ = split(model, lambda poles: poles.real >= 0)
-    if growing.states == 0:
+    unstable, stable, _ = split(model, lambda poles: poles.real >= 0)
+    if unstable.states == 0:
         return model
-    mirror, hankel = balanced_realisation(_mirrored(growing))
+    mirror, hankel = balanced_realisation(_mirrored(unstable))
     if mirror.states == 0:
         return stable
     sigma = hankel[0]
@@ -42,9 +43,9 @@ def nehari(model: StateSpace) -> StateSpace:
 
 def l2(model: StateSpace) -> StateSpace:
     """Nearest in energy on the unit circle: the impulse response before time 0 is dropped."""
-    growing, stable, _ = split(model, lambda poles: poles.real >= 0)
+    unstable, stable, _ = split(model, lambda poles: poles.real >= 0)
     # The unstable part's term at time 0 is its value at z = 0, which is w = -1.
-    now = -growing.C @ np.linalg.solve(np.eye(growing.states) + growing.A, growing.B)
+    now = -unstable.C @ np.linalg.solve(np.eye(unstable.states) + unstable.A, unstable.B)
     return replace(stable, D=stable.D + now)
 
 
@@ -61,18 +62,8 @@ def balanced_realisation(model: StateSpace) -> tuple[StateSpace, Array]:
     if model.states == 0:
         return model, np.zeros(0)
     model = balanced(model)
-    reach, sight = _gramian_root(model.A, model.B), _gramian_root(model.A.T, model.C.T)
-    U, hankel, Vt = np.linalg.svd(sight.T @ reach)
-    k = int(np.sum(hankel > NEGLIGIBLE * hankel[0]))
-    if k == 0:
-        return static(model.D), hankel[:0]
-    root = np.sqrt(hankel[:k])
-    right, left = reach @ Vt[:k].T / root, (sight @ U[:, :k] / root).T
-    return StateSpace(left @ model.A @ right, left @ model.B, model.C @ right, model.D), hankel[:k]
-
-
-def _gramian_root(A: Array, B: Array) -> Array:
-    T, Q = linalg.schur(A)
-    X, scale, _ = linalg.lapack.dtrsyl(T, T, -Q.T @ B @ B.T @ Q, tranb="T")
-    values, vectors = np.linalg.eigh((X + X.T) / (2 * scale))
-    return np.asarray(Q @ vectors * np.sqrt(np.maximum(values, 0.0)), dtype=np.float64)
+    A, B, C = model.A, model.B, model.C
+    left, right, hankel = balanced_truncation(
+        gramian_factor(A, B), gramian_factor(A.T, C.T), NEGLIGIBLE
+    )
+    return StateSpace(left @ A @ right, left @ B, C @ right, model.D), hankel

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from zedloop.engine.fitting.discretization_error import gains, hold
+from zedloop.engine.fitting.discretization_error import hold
+from zedloop.engine.linalg.matrices import gains
 from zedloop.engine.models.frequency import Response, frequency_grid
 from zedloop.engine.models.frequency_model import FrequencyModel
 from zedloop.engine.models.pade import rational

@@ -1,32 +1,31 @@
-"""Looking for instability in a callable, off the imaginary axis that fits are made on.
+"""Searching the right half plane for signs that a transfer function is unstable or not causal.
 
-Only what is found is refused: a point where the function really is infinite, or real growth.
+A fit sees only the imaginary axis, and could miss them. A model is refused only on evidence: a
+point at which the function is infinite, or exponential growth along the real axis.
 """
 
 import numpy as np
 
 from zedloop.engine.errors import DesignError
 from zedloop.engine.fitting.discretization_error import Band, levelling
-from zedloop.engine.fitting.integrators import UNDAMPED
-from zedloop.engine.fitting.least_squares import spacing
-from zedloop.engine.fitting.loewner import Pencil, thinned
+from zedloop.engine.fitting.grids import spacing, thinned
+from zedloop.engine.fitting.loewner import Pencil
 from zedloop.engine.models.frequency_model import FrequencyModel, Function
+from zedloop.engine.models.modes import UNDAMPED
 from zedloop.engine.models.state_space import ComplexArray
 from zedloop.engine.models.unstable_roots import unstable
 
-# A function this many times larger than a step away is at a pole.
+# A point is a pole if the function is this many times larger there than a small step away.
 INFINITE = 1e4
 
 
-def refuse_hidden_growth(band: Band) -> None:
-    """Raise if the function has a pole that does not decay, or answers before its input."""
-    model = band.model
-    assert isinstance(model, FrequencyModel)
+def refuse_unstable(model: FrequencyModel, band: Band) -> None:
+    """Raise if the function has a pole that does not decay, or is not causal."""
     with np.errstate(all="ignore"):
         try:
             poles = [
                 pole
-                for seed in _suspects(band, model)
+                for seed in _candidate_poles(band, model)
                 if (pole := _pole_near(model.function, seed)) is not None
                 and pole.real >= -UNDAMPED * abs(pole)
                 and abs(pole) > 1e-3 * band.omega[0]
@@ -46,7 +45,7 @@ def refuse_hidden_growth(band: Band) -> None:
         )
 
 
-def _suspects(band: Band, model: FrequencyModel) -> ComplexArray:
+def _candidate_poles(band: Band, model: FrequencyModel) -> ComplexArray:
     """The poles of an unconstrained interpolant that lie right of the axis, or close to it."""
     omega = band.omega[thinned(len(band.omega), 240)]
     values = model.function(1j * omega) * levelling(omega, omega[0], model.integrators)

@@ -1,1 +1,1 @@
-"""Decompositions, Gramians, Riccati equations and scaling."""
+"""Linear algebra on plain matrices, beneath the models: decompositions, Gramians and scaling."""

@@ -4,7 +4,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import linalg
 
-from zedloop.engine.models.state_space import AnyArray, Array, ComplexArray, StateSpace, balancing
+from zedloop.engine.linalg.scaling import balancing
+from zedloop.engine.models.state_space import AnyArray, Array, ComplexArray, StateSpace
 
 # Offsets from a pole's frequency, in half-widths of its peak, that together trace the peak.
 PEAK_OFFSETS = np.array([-16, -6, -2.5, -1, -0.4, 0, 0.4, 1, 2.5, 6, 16])

@@ -1,12 +1,22 @@
-"""Taking a model apart by its poles."""
+"""Modal decompositions of a model, its stability, and its minimal realisation."""
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 from scipy.linalg import lapack
 
+from zedloop.engine.linalg.scaling import balancing
+from zedloop.engine.linalg.schur import (
+    block_size,
+    coupling,
+    decouple,
+    deflate,
+    real_schur,
+    schur_eigenvalues,
+)
 from zedloop.engine.models.frequency import Response
 from zedloop.engine.models.state_space import (
     AnyArray,
@@ -14,7 +24,6 @@ from zedloop.engine.models.state_space import (
     ComplexArray,
     StateSpace,
     balanced,
-    balancing,
     parallel,
 )
 
@@ -22,24 +31,52 @@ from zedloop.engine.models.state_space import (
 BOUNDARY = 1e-12
 # Poles this close, relatively, may be copies of one pole that rounding has moved apart.
 SAME_POLE = 1e-4
-# A direction this weak, after scaling, is neither reached by the input nor seen at the output.
-HIDDEN = 1e-9
-# A singular value this small beside the largest is zero: its direction is an integrator.
+# A direction this weak, after scaling, is uncontrollable or unobservable.
+RANK_TOLERANCE = 1e-9
+# A singular value of A below this fraction of the largest is zero: its direction is an integrator.
 NULL = 1e-14
+# A pole whose damping ratio is within this of zero is marginally stable. Rounding moves a double
+# pole off the axis by a few times 1e-8, and both copies must stay on the same side of the limit.
+UNDAMPED = 1e-7
 
 
-def growth(rates: AnyArray, sampled: bool) -> Array:
+class StabilitySplit(NamedTuple):
+    """Three continuous models that add up to a model, less its delay."""
+
+    integrators: StateSpace
+    unstable: StateSpace  # with the undamped oscillators
+    stable: StateSpace  # with the feedthrough
+
+    @property
+    def nondecaying(self) -> StateSpace:
+        """The marginally stable and the unstable modes, integrators first."""
+        return parallel(self.integrators, self.unstable)
+
+    @property
+    def oscillators(self) -> ComplexArray:
+        poles = self.unstable.poles()
+        return poles[poles.real <= UNDAMPED * np.abs(poles)]
+
+    @property
+    def unintegrated(self) -> Array:
+        """The projection onto the inputs that drive no integrator."""
+        B = self.integrators.B
+        return np.asarray(np.eye(B.shape[1]) - np.linalg.pinv(B) @ B)
+
+
+def growth(eigenvalues: AnyArray, sampled: bool) -> Array:
     """How fast the modes with these eigenvalues of `StateSpace.delta_A` grow: Re s, or |z| - 1."""
     if not sampled:
-        return np.asarray(rates.real, dtype=np.float64)
-    return np.asarray((2 * rates.real + np.abs(rates) ** 2) / (np.abs(1 + rates) + 1))
+        return np.asarray(eigenvalues.real, dtype=np.float64)
+    squared_less_one = 2 * eigenvalues.real + np.abs(eigenvalues) ** 2
+    return np.asarray(squared_less_one / (np.abs(1 + eigenvalues) + 1))
 
 
-def count_unstable(rate: Array, sampled: bool) -> int:
-    """The modes of x' = rate x, or of x+ = x + rate x, that do not decay."""
-    rates = np.linalg.eigvals(rate)
-    noise = np.finfo(float).eps * len(rate) * np.abs(rates).max(initial=0.0)
-    return int(np.sum(growth(rates, sampled) >= -8 * noise))
+def count_unstable(delta_A: Array, sampled: bool) -> int:
+    """How many modes of x' = delta_A x, or of x+ = x + delta_A x, do not decay."""
+    eigenvalues = np.linalg.eigvals(delta_A)
+    noise = np.finfo(float).eps * len(delta_A) * np.abs(eigenvalues).max(initial=0.0)
+    return int(np.sum(growth(eigenvalues, sampled) >= -8 * noise))
 
 
 def is_stable(model: StateSpace) -> bool:
@@ -56,13 +93,13 @@ def split(
     """
     T, Z, B, C = _schur(model)
     shift = 0.0 if model.sample_time is None else 1.0
-    mask = np.asarray(chosen(_eigenvalues(T) + shift), dtype=np.int32)
+    mask = np.asarray(chosen(schur_eigenvalues(T) + shift), dtype=np.int32)
     k = int(mask.sum())
     if 0 < k < model.states:
         T, Q, _, _, k, *_ = lapack.dtrsen(mask, T, np.eye(len(T)), job="N")
         Z, B, C = Z @ Q, Q.T @ B, C @ Q
-    if 0 < k < model.states:  # a pair of which one pole was marked has come along whole
-        _decouple(_coupling(T, 0, k), 0, k, B, C)
+    if 0 < k < model.states:  # k has grown if only one pole of a complex pair was marked
+        decouple(coupling(T, 0, k), 0, k, B, C)
     first = replace(model, D=np.zeros_like(model.D)).with_delta_A(T[:k, :k], B[:k], C[:, :k])
     return first, model.with_delta_A(T[k:, k:], B[k:], C[:, k:]), Z[:, :k]
 
@@ -78,24 +115,26 @@ def split_integrators(model: StateSpace) -> tuple[StateSpace, StateSpace]:
     while k < len(A):
         if np.linalg.svd(A[k:, k:], compute_uv=False)[-1] > NULL * size:
             break
-        _, sigma, Vt = np.linalg.svd(A[k:, k:])
-        found, Q = max(int(np.sum(sigma <= NULL * size)), 1), Vt[::-1].T
-        A[:, k:], C[:, k:] = A[:, k:] @ Q, C[:, k:] @ Q
-        A[k:], B[k:] = Q.T @ A[k:], Q.T @ B[k:]
-        A[k:, k : k + found] = 0.0
-        k += found
+        k += deflate(A, B, C, k, NULL * size)
     if 0 < k < len(A):
         X = linalg.solve_sylvester(A[:k, :k], -A[k:, k:], -A[:k, k:])
-        _decouple(np.asarray(X, dtype=np.float64), 0, k, B, C)
+        decouple(np.asarray(X, dtype=np.float64), 0, k, B, C)
     chain = replace(model, D=np.zeros_like(model.D)).with_delta_A(A[:k, :k], B[:k], C[:, :k])
     return chain, model.with_delta_A(A[k:, k:], B[k:], C[:, k:])
+
+
+def split_by_stability(model: StateSpace) -> StabilitySplit:
+    """Separate a continuous model's stable modes, with a damping ratio above `UNDAMPED`."""
+    integrators, rest = split_integrators(replace(model, delay=0.0))
+    unstable, stable, _ = split(rest, lambda poles: poles.real >= -UNDAMPED * np.abs(poles))
+    return StabilitySplit(integrators, unstable, stable)
 
 
 def modal_parts(model: StateSpace, bound: float, together: float = 0.0) -> list[StateSpace]:
     """Small models, with no feedthrough, that add up to the model less its D.
 
-    Each holds a real pole, a complex pair, or a quasi-triangular cluster: poles stay together when
-    parting them takes a transformation larger than `bound` (Bavely and Stewart's method), or when
+    Each holds a real pole, a complex pair, or a quasi-triangular cluster. Poles stay together if
+    separating them takes a transformation larger than `bound` (Bavely and Stewart's method), or if
     they lie within the relative distance `together`.
     """
     T, _, B, C = _schur(model)
@@ -105,21 +144,21 @@ def modal_parts(model: StateSpace, bound: float, together: float = 0.0) -> list[
     if not bound:
         return [bare.with_delta_A(T, B, C)]
     while start < n:
-        end = start + _block_size(T, start)
+        end = start + block_size(T, start)
         while end < n:
-            rates = _eigenvalues(T)
-            gaps = np.abs(rates[end:, None] - rates[start:end]).min(axis=1)
+            eigenvalues = schur_eigenvalues(T)
+            gaps = np.abs(eigenvalues[end:, None] - eigenvalues[start:end]).min(axis=1)
             nearest = end + int(np.argmin(gaps))
-            if not together or gaps.min() > together * (abs(rates[nearest]) + floor):
-                X = _coupling(T, start, end)
+            if not together or gaps.min() > together * (abs(eigenvalues[nearest]) + floor):
+                X = coupling(T, start, end)
                 if np.abs(X).max() <= bound:
-                    _decouple(X, start, end, B, C)
+                    decouple(X, start, end, B, C)
                     T[start:end, end:] = 0.0
                     break
-            if nearest >= end + _block_size(T, end):
+            if nearest >= end + block_size(T, end):
                 T, Q, _ = lapack.dtrexc(T, np.eye(n), nearest + 1, end + 1)
                 B, C = Q.T @ B, C @ Q
-            end += _block_size(T, end)
+            end += block_size(T, end)
         block = slice(start, end)
         parts.append(bare.with_delta_A(T[block, block].copy(), B[block].copy(), C[:, block].copy()))
         start = end
@@ -127,25 +166,26 @@ def modal_parts(model: StateSpace, bound: float, together: float = 0.0) -> list[
 
 
 def minimal(model: StateSpace) -> StateSpace:
-    """The model without the modes that no input reaches or no output shows."""
+    """The model without its uncontrollable and unobservable modes."""
     if model.states == 0:
         return model
     parts = modal_parts(model, bound=1e4, together=SAME_POLE)
     # Channels differ in units, so each is weighed against its own strongest mode.
-    reach = np.max([np.abs(part.B).max(axis=0) for part in parts], axis=0)
-    sight = np.max([np.abs(part.C).max(axis=1) for part in parts], axis=0)
-    reach[reach == 0], sight[sight == 0] = 1.0, 1.0
-    kept = [_minimal_part(part, reach, sight[:, None]) for part in parts]
+    inputs = np.max([np.abs(part.B).max(axis=0) for part in parts], axis=0)
+    outputs = np.max([np.abs(part.C).max(axis=1) for part in parts], axis=0)
+    inputs[inputs == 0], outputs[outputs == 0] = 1.0, 1.0
+    kept = [_minimal_part(part, inputs, outputs[:, None]) for part in parts]
     reduced = replace(parallel(*kept), D=model.D)
     return reduced if reduced.states < model.states and _same(model, reduced) else model
 
 
-def _minimal_part(part: StateSpace, reach: Array, sight: Array) -> StateSpace:
-    rate, B, C = part.delta_A, part.B, part.C
-    V = _krylov(rate, B / reach)
-    rate, B, C = V.T @ rate @ V, V.T @ B, C @ V
-    V = _krylov(rate.T, (C / sight).T, np.abs(part.C / sight).max())
-    return part.with_delta_A(V.T @ rate @ V, V.T @ B, C @ V)
+def _minimal_part(part: StateSpace, input_sizes: Array, output_sizes: Array) -> StateSpace:
+    """The controllable subspace, and then the observable subspace of that."""
+    delta_A, B, C = part.delta_A, part.B, part.C
+    V = _krylov(delta_A, B / input_sizes)
+    delta_A, B, C = V.T @ delta_A @ V, V.T @ B, C @ V
+    V = _krylov(delta_A.T, (C / output_sizes).T, np.abs(part.C / output_sizes).max())
+    return part.with_delta_A(V.T @ delta_A @ V, V.T @ B, C @ V)
 
 
 def _krylov(A: Array, B: Array, size: float = 0.0) -> Array:
@@ -156,12 +196,13 @@ def _krylov(A: Array, B: Array, size: float = 0.0) -> Array:
         for _ in range(2):
             block = block - basis @ (basis.T @ block)
         U, weights, _ = np.linalg.svd(block, full_matrices=False)
-        fresh = U[:, weights > HIDDEN * size]
+        fresh = U[:, weights > RANK_TOLERANCE * size]
         basis, block, size = np.hstack([basis, fresh]), A @ fresh, np.abs(A).max()
     return basis
 
 
 def _same(model: StateSpace, reduced: StateSpace) -> bool:
+    """Whether the responses agree at a point near each pole."""
     sizes = np.abs(np.linalg.eigvals(model.delta_A))
     sizes = sizes[sizes > np.sqrt(BOUNDARY) * sizes.max()]
     points = np.exp(1j) * (np.unique(sizes) if sizes.size else np.ones(1))
@@ -170,35 +211,9 @@ def _same(model: StateSpace, reduced: StateSpace) -> bool:
 
 
 def _schur(model: StateSpace) -> tuple[Array, Array, Array, Array]:
-    """The real Schur form T of the balanced rate matrix, its basis, and B and C in that basis."""
+    """The real Schur form T of the balanced `delta_A`, its basis, and B and C in that basis."""
     if model.states == 0:
         return model.A, model.A, model.B, model.C
     s = balancing(model.delta_A, model.B, model.C)
-    T, Q = (np.asarray(M, dtype=np.float64) for M in linalg.schur(model.delta_A * s / s[:, None]))
+    T, Q = real_schur(model.delta_A * s / s[:, None])
     return T, Q * s[:, None], Q.T @ (model.B / s[:, None]), model.C * s @ Q
-
-
-def _block_size(T: Array, row: int) -> int:
-    return 2 if row + 1 < len(T) and T[row + 1, row] else 1
-
-
-def _eigenvalues(T: Array) -> ComplexArray:
-    """The eigenvalues of a real Schur form, in the order of its diagonal."""
-    values = T.diagonal().astype(np.complex128)
-    imaginary = 1j * np.sqrt(np.abs(T.diagonal(1) * T.diagonal(-1)))
-    values[:-1] += imaginary
-    values[1:] -= imaginary
-    return values
-
-
-def _coupling(T: Array, start: int, end: int) -> Array:
-    """X with T11 X - X T22 = -T12, which parts rows start:end from those after them."""
-    block = slice(start, end)
-    X, scale, _ = lapack.dtrsyl(T[block, block], T[end:, end:], -T[block, end:], isgn=-1)
-    with np.errstate(all="ignore"):  # equal poles give infinity, which no bound admits
-        return np.asarray(X / scale, dtype=np.float64)
-
-
-def _decouple(X: Array, start: int, end: int, B: Array, C: Array) -> None:
-    B[start:end] -= X @ B[end:]
-    C[:, end:] += C[:, start:end] @ X

@@ -6,9 +6,9 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from scipy.linalg import lapack
 
 from zedloop.engine.errors import DesignError
+from zedloop.engine.linalg.scaling import balancing
 
 Array = NDArray[np.float64]
 ComplexArray = NDArray[np.complex128]
@@ -198,23 +198,6 @@ def absorb_delay(model: StateSpace) -> StateSpace:
         np.eye(n, k=-m), np.eye(n, m), np.eye(m, n, k=n - m), np.zeros((m, m)), model.sample_time
     )
     return series(line, replace(model, delay=0.0))
-
-
-def balancing(A: Array, B: Array | None = None, C: Array | None = None) -> Array:
-    """Powers of two s for which the states x / s give rows and columns of like size."""
-    n = len(A)
-    bordered = np.zeros((n + 1, n + 1))
-    bordered[:n, :n] = np.abs(A)
-    if not np.isfinite(bordered).all():
-        raise FloatingPointError("a matrix has overflowed")
-    if B is not None and C is not None:
-        # B and C fix the scale of states that A leaves free, but their units must not outweigh A.
-        size = bordered.max() or 1.0
-        fed, read = np.abs(B).sum(1), np.abs(C).sum(0)
-        bordered[:n, n] = fed * (size / (fed.max(initial=0.0) or 1.0))
-        bordered[n, :n] = read * (size / (read.max(initial=0.0) or 1.0))
-    scale = lapack.dgebal(bordered, scale=1, permute=0)[3]
-    return np.asarray(scale[:n] / scale[n], dtype=np.float64)
 
 
 def balanced(model: StateSpace) -> StateSpace:

@@ -8,6 +8,7 @@ from support.sampled import (
     FLEXIBLE,
     SERVO,
     fast_sampled_index,
+    operator_index,
     random_loop,
     step_responses,
     tf,
@@ -15,7 +16,8 @@ from support.sampled import (
 
 from zedloop.engine.analysis.margins import exact_delay_margin
 from zedloop.engine.discretize.classical import tustin
-from zedloop.engine.discretize.closed_loop import closed_loop, operator_index, stability_index
+from zedloop.engine.discretize.closed_loop.design import closed_loop
+from zedloop.engine.discretize.closed_loop.indices import stability_index
 from zedloop.engine.errors import DesignError
 from zedloop.engine.models.state_space import StateSpace, diagonal, parallel, series, static
 from zedloop.engine.models.zpk import from_entries

@@ -4,10 +4,19 @@ import numpy as np
 import pytest
 from support.models import random_stable
 from support.oracles import loop_radius
-from support.sampled import FIGURES, FLEXIBLE, SERVO, fast_sampled_index, random_loop, tf
+from support.sampled import (
+    FIGURES,
+    FLEXIBLE,
+    SERVO,
+    fast_sampled_index,
+    operator_index,
+    random_loop,
+    tf,
+)
 
 from zedloop.engine.discretize.classical import tustin, zoh
-from zedloop.engine.discretize.closed_loop import indices, operator_index, stability_index
+from zedloop.engine.discretize.closed_loop import indices
+from zedloop.engine.discretize.closed_loop.indices import stability_index
 from zedloop.engine.errors import DesignError
 from zedloop.engine.models.state_space import diagonal, parallel, static
 

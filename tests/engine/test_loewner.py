@@ -252,3 +252,13 @@ def test_a_bad_fit_hidden_beneath_a_high_floor_is_warned_of():
 def test_refusals(model, options, words):
     with pytest.raises(DesignError, match=words):
         loewner(model, 0.1, **options)
+
+
+@pytest.mark.parametrize("omega", [7.0, 10.0])
+def test_both_copies_of_a_double_undamped_pole_count_as_undamped(omega):
+    # Rounding moves these about 1e-8 off the axis. If damped, their peak would hide any error.
+    resonance = [1, 0, omega**2]
+    model = from_polynomials([1, 2, 1, 1], np.polymul([1, 1], np.polymul(resonance, resonance)))
+    result = loewner(model, 0.02)
+    assert result.model.order == 5
+    assert 0.01 < result.error_floor <= result.error <= 1.05 * result.error_floor

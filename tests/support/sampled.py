@@ -10,6 +10,11 @@ from support.models import random_stable
 from support.oracles import held
 
 from zedloop.engine.analysis.margins import continuous_delay_margin
+from zedloop.engine.discretize.closed_loop.analog import AnalogLoop
+from zedloop.engine.discretize.closed_loop.indices import is_computable, norm, peak_grid
+from zedloop.engine.discretize.closed_loop.lifting import Operator
+from zedloop.engine.models.frequency import Response
+from zedloop.engine.models.modes import is_stable, split_integrators
 from zedloop.engine.models.pade import rational
 from zedloop.engine.models.state_space import StateSpace, parallel, series, state_space, static
 from zedloop.engine.models.zpk import from_polynomials as tf
@@ -110,3 +115,20 @@ def step_responses(plant, controller, discrete, duration, antialias=None, load=0
         sampled.append(plant.C @ x[: plant.states] + plant.D @ acting)
         exact, x = a @ exact + b @ both, A @ x + B @ acting
     return np.arange(steps) * h / N, np.array(analog), np.array(sampled)
+
+
+def operator_index(plant, controller, discrete, antialias=None):
+    """Jp by the product's lifting; None where it is infinite or cannot be computed."""
+    integrators, rest = split_integrators(discrete)
+    if antialias is None or antialias.D.any() or not is_stable(rest):
+        return None
+    loop = AnalogLoop(plant, controller, discrete.sample_time, antialias)
+    operator = Operator(loop, "operator")
+    if not is_computable(operator, rest):
+        return None
+    value = norm(operator, discrete).value
+    if integrators.states:  # far below the grid, one that is not cancelled makes the gain grow
+        omega = peak_grid(loop, rest)[:1] * 1e-3
+        if operator.at(omega).gain(Response(discrete)(omega))[0] > 2 * value:
+            return None
+    return value

@@ -7,10 +7,11 @@ import numpy as np
 
 from zedloop.codegen.ir.nodes import Comment, Expression, Statement, condition
 from zedloop.codegen.scheduled_code import Code
+from zedloop.engine.linalg.scaling import balancing
 from zedloop.engine.models.scheduled.box import ends
 from zedloop.engine.models.scheduled.elimination import DiagonalBlock, elimination_plan
 from zedloop.engine.models.scheduled.lfr import LFR
-from zedloop.engine.models.state_space import Array, balancing
+from zedloop.engine.models.state_space import Array
 
 
 @dataclass(frozen=True)

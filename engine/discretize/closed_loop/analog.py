@@ -1,11 +1,13 @@
-"""The analog loop that a sampled one is compared with, and the frequencies that show both."""
+"""The analog loop that a sampled one is compared with, and frequency grids that resolve both."""
 
 import numpy as np
 
 from zedloop.engine.analysis.loop_gain import check_channels, feedback
 from zedloop.engine.analysis.margins import continuous_delay_margin
 from zedloop.engine.errors import DesignError
+from zedloop.engine.fitting.grids import merged
 from zedloop.engine.models.frequency import PEAK_OFFSETS, Response, continuous_poles
+from zedloop.engine.models.modes import split_integrators
 from zedloop.engine.models.pade import rational
 from zedloop.engine.models.state_space import (
     AnyArray,
@@ -33,7 +35,13 @@ class AnalogLoop:
     def __init__(
         self, plant: StateSpace, controller: StateSpace, h: float, antialias: StateSpace | None
     ) -> None:
-        _check_sizes(plant, controller, antialias)
+        check_channels(plant, controller)
+        if antialias is not None and antialias.D.shape != (plant.outputs, plant.outputs):
+            raise DesignError(
+                f"the filter has {antialias.inputs} input(s) and {antialias.outputs} output(s)",
+                f"Give it {plant.outputs} of each, one for each output of the plant.",
+                "antialias",
+            )
         self.plant, self.controller, self.h = plant, controller, h
         self.antialias = antialias or static(np.eye(plant.outputs))
         self.sensed = series(plant, self.antialias)
@@ -52,18 +60,13 @@ class AnalogLoop:
 
     def at(self, s: AnyArray) -> tuple[ComplexArray, ComplexArray, ComplexArray]:
         """The plant, the controller and the filter, each shaped (*s.shape, outputs, inputs)."""
-        points = s.ravel()
-        values = (
-            response.at(points) * np.exp(-points * response.model.delay)[:, None, None]
-            for response in self._responses
-        )
-        P, C, F = (value.reshape(s.shape + value.shape[1:]) for value in values)
+        P, C, F = (transfer(response, s) for response in self._responses)
         return P, C, F
 
     def grid(
         self, others: AnyArray | None = None, per_decade: int = 12, offsets: Array = PEAK_OFFSETS
     ) -> Array:
-        """Frequencies up to Nyquist that show the loop's poles, as sampled, and `others` in s."""
+        """A grid up to Nyquist that resolves the loop's poles and `others` (in s), as aliased."""
         top = np.pi / self.h
         poles = self.poles if others is None else np.append(self.poles, others)
         poles = poles[poles.imag >= 0]
@@ -71,51 +74,32 @@ class AnalogLoop:
         sizes = np.hypot(width, centre)
         low = sizes[sizes > 0].min(initial=top / 10) / BELOW_SLOWEST
         sharp = 2 * width < centre
-        parts = [
-            np.geomspace(low, top, int(per_decade * np.log10(top / low)) + 2),
-            np.linspace(low, top, 2 * per_decade),
-            (centre[sharp, None] + width[sharp, None] * offsets).ravel(),
-        ]
-        return merged([*parts, self._ripples(parts[0])], low, top)
+        logarithmic = np.geomspace(low, top, int(per_decade * np.log10(top / low)) + 2)
+        linear = np.linspace(low, top, 2 * per_decade)
+        peaks = (centre[sharp, None] + width[sharp, None] * offsets).ravel()
+        omega = np.concatenate([logarithmic, linear, peaks, self._ripples(logarithmic)])
+        return merged(omega[(omega >= low) & (omega <= top)])
 
     def _ripples(self, omega: Array) -> Array:
         delay = self.plant.delay + self.controller.delay
         if not delay:
             return omega[:0]
         P, C, _ = self.at(1j * omega)
-        felt = np.abs(np.trace(P @ C, axis1=1, axis2=2)) > RIPPLE_GAIN
+        rippled = np.abs(np.trace(P @ C, axis1=1, axis2=2)) > RIPPLE_GAIN
         step = 2 * np.pi / (RIPPLE_POINTS_PER_TURN * delay)
-        count = min(int(omega[felt].max(initial=0.0) / step), MOST_RIPPLE_POINTS)
+        count = min(int(omega[rippled].max(initial=0.0) / step), MOST_RIPPLE_POINTS)
         return step * np.arange(1.0, count + 1)
 
 
-def merged(parts: list[Array], low: float, high: float) -> Array:
-    """One ascending grid, without points that differ by rounding alone."""
-    grid = np.unique(np.concatenate(parts))
-    grid = grid[(grid >= low) & (grid <= high)]
-    return np.asarray(grid[np.append(np.diff(grid) > 1e-9 * grid[1:], True)])
-
-
 def decaying_poles(model: StateSpace) -> ComplexArray:
-    """A model's poles in the s-plane, without those that a grid point must not fall on."""
-    poles = continuous_poles(model)
+    """A sampled model's stable poles in the s-plane. A grid point must not fall on the others."""
+    poles = continuous_poles(split_integrators(model)[1])
     return poles[poles.real < -1e-9 * np.abs(poles)]
 
 
-def inverse(matrices: ComplexArray) -> ComplexArray:
-    """The inverses of a stack of matrices; LAPACK is slow on a stack of scalars."""
-    return np.asarray(1 / matrices if matrices.shape[-1] == 1 else np.linalg.inv(matrices))
-
-
-def adjoint(matrices: ComplexArray) -> ComplexArray:
-    return matrices.conj().swapaxes(-1, -2)
-
-
-def _check_sizes(plant: StateSpace, controller: StateSpace, antialias: StateSpace | None) -> None:
-    check_channels(plant, controller)
-    if antialias is not None and antialias.D.shape != (plant.outputs, plant.outputs):
-        raise DesignError(
-            f"the filter has {antialias.inputs} input(s) and {antialias.outputs} output(s)",
-            f"Give it {plant.outputs} of each, one for each output of the plant.",
-            "antialias",
-        )
+def transfer(response: Response, s: AnyArray) -> ComplexArray:
+    """A model's value, with its delay, at any complex s; for a sampled model, at z = e^(s h)."""
+    model, points = response.model, s.ravel()
+    h, lag = model.sample_time, np.exp(-points * model.delay)[:, None, None]
+    values = response.at(points if h is None else np.expm1(points * h)) * lag
+    return np.asarray(values.reshape(s.shape + model.D.shape))

@@ -1,4 +1,4 @@
-"""Discretisation and order reduction in one step, judged by what the loop does."""
+"""Discretisation and order reduction in one step, judged by the closed loop."""
 
 import math
 from collections.abc import Callable
@@ -8,39 +8,32 @@ import numpy as np
 
 from zedloop.engine.analysis.loop_gain import is_loop_stable
 from zedloop.engine.discretize.classical import delayed, tustin
-from zedloop.engine.discretize.closed_loop.analog import AnalogLoop, merged
-from zedloop.engine.discretize.closed_loop.diagnostics import dc_gain_ratio, remarks
-from zedloop.engine.discretize.closed_loop.four_block import four_block
-from zedloop.engine.discretize.closed_loop.indices import floor, norm
-from zedloop.engine.discretize.closed_loop.initial_guesses import Surrogate, starts
-from zedloop.engine.discretize.closed_loop.kept import Parts, controller_parts
+from zedloop.engine.discretize.closed_loop.analog import AnalogLoop
+from zedloop.engine.discretize.closed_loop.diagnostics import (
+    dc_gain_ratio,
+    uncertified,
+    warnings_for,
+)
+from zedloop.engine.discretize.closed_loop.four_block import Bounds, four_block
+from zedloop.engine.discretize.closed_loop.indices import norm, parrott_bound
+from zedloop.engine.discretize.closed_loop.initial_guesses import initial_guesses
+from zedloop.engine.discretize.closed_loop.least_squares import FrobeniusCost
 from zedloop.engine.discretize.closed_loop.lifting import Operator
-from zedloop.engine.discretize.closed_loop.parametrization import Family, frame
+from zedloop.engine.discretize.closed_loop.parametrization import Structure
 from zedloop.engine.discretize.closed_loop.response import ResponseCost
 from zedloop.engine.discretize.closed_loop.search import Search
-from zedloop.engine.discretize.closed_loop.stabilization import Guard
+from zedloop.engine.discretize.closed_loop.stabilization import StabilityConstraint
 from zedloop.engine.errors import DesignError
-from zedloop.engine.models.modes import is_stable
-from zedloop.engine.models.state_space import ComplexArray, StateSpace, parallel
+from zedloop.engine.fitting.discretization_error import nyquist
+from zedloop.engine.fitting.grids import merged
+from zedloop.engine.models.modes import StabilitySplit, is_stable, split_by_stability
+from zedloop.engine.models.state_space import StateSpace, parallel
 
 OBJECTIVES = ("response", "stability", "operator")
 # The search is dense in the coefficients; beyond this many it would take many minutes.
 MOST_PARAMETERS = 250
 # Tustin's controller replaces the fitted one only if it is better by more than rounding.
 TIE = 1 + 1e-9
-
-
-@dataclass(frozen=True)
-class Bounds:
-    """Values of Js or Jp that no stable controller gets below. Each is at least the one before."""
-
-    parrott: float  # even if it knew the future
-    causal: float | None  # of any order; needs one input and one output
-    of_order: float | None  # of the order asked for; likewise
-
-    @property
-    def highest(self) -> float:
-        return max(self.parrott, self.causal or 0.0, self.of_order or 0.0)
 
 
 @dataclass(frozen=True)
@@ -63,7 +56,7 @@ def closed_loop(
     preserve_dc: bool = False,
     antialias: StateSpace | None = None,
     load: float = 0.0,
-    progress: Callable[[float], None] | None = None,
+    progress: Callable[[float], None] = lambda _: None,
 ) -> ClosedLoopFit:
     """The stabilising discrete controller with at most `order` states that best meets `objective`.
 
@@ -71,46 +64,56 @@ def closed_loop(
     `response` matches too. Whole samples of the analog controller's delay stay a delay.
     """
     loop = _checked_loop(plant, controller, h, objective, antialias, load)
-    parts, order = controller_parts(controller), controller.states if order is None else order
-    free, shared = order - parts.kept.states, frame(loop, parts, preserve_dc)
-    _check_order(parts, order, h, Family(shared, (1,) * max(free, 0)))
-    report = progress or (lambda _: None)
-    report(0.0)
+    parts, order = split_by_stability(controller), controller.states if order is None else order
+    free, structure = order - parts.nondecaying.states, Structure(loop, parts, preserve_dc)
+    _check_order(parts, order, structure)
+    progress(0.0)
 
-    operator = index_operator(loop, parts, objective)
-    omega, guard = loop.grid(), Guard(loop)
+    operator = _index_operator(loop, parts, objective)
+    omega, stability = loop.grid(), StabilityConstraint(loop)
     bounds, poles = None, np.zeros(0, dtype=np.complex128)
     if objective != "response":
-        parrott, peaks = floor(operator)
-        omega = merged([omega, peaks], 0.0, math.inf)
-        bounds, poles = _bounds(operator, parrott, parts, order)
-    # Js has the weights that keep a start near to stability, whatever the objective.
-    surrogate = Surrogate(index_operator(loop, parts, "stability").at(omega), omega)
-    members = starts(shared, parts.stable, free, surrogate, loop.at(1j * omega)[1], poles)
-    report(0.2)
-    search = Search(loop, guard, surrogate, members, report)
+        parrott, peaks = parrott_bound(operator)
+        omega, bounds = merged(omega, peaks), Bounds(parrott)
+        if loop.plant.D.size == 1 and not parts.nondecaying.states:
+            bounds, poles = four_block(operator, order, parrott)
+    # Whatever the objective, the guesses use the weights of Js, which favour a stable loop.
+    frobenius = FrobeniusCost(_index_operator(loop, parts, "stability").at(omega), omega)
+    _, analog, _ = loop.at(1j * omega)
+    guesses = initial_guesses(structure, parts.stable, free, frobenius, analog, poles)
+    progress(0.2)
+    search = Search(loop, stability, frobenius, guesses, progress)
     fitted = search.index(operator, bounds.highest) if bounds else search.response(load)
 
     found = [K for K in fitted + _tustin(loop, parts, order) if is_loop_stable(loop.sensed, K)]
     if not found:
-        raise _too_slow(loop, order, preserve_dc)
+        raise DesignError(
+            f"no controller of order {order} was found that stabilises the loop at a sample time "
+            f"of {h:g} s",
+            "Shorten the sample time or raise discretize.order"
+            + (", or set preserve_dc = false." if preserve_dc else "."),
+            "sample_time",
+        )
     if bounds:
-        # The floor had a search for peaks of its own, and holds for every controller.
-        values, horizon = [max(norm(operator, K)[0], bounds.parrott) for K in found], None
+        # Parrott's bound holds for every controller, and its search may have found a higher peak.
+        values, horizon = [max(norm(operator, K).value, bounds.parrott) for K in found], None
     else:
-        cost = ResponseCost(loop, guard, load, np.concatenate([guard.poles(K) for K in found]))
+        sampled_poles = np.concatenate([stability.poles(K) for K in found])
+        cost = ResponseCost(loop, stability, load, sampled_poles)
         values, horizon = [cost.rms(K) for K in found], cost.horizon
     # The candidates come in order of preference; the first that does as well as the last wins.
     limit = math.inf if found[-1] in fitted else TIE * values[-1]
     value, discrete = next(pair for pair in zip(values, found, strict=True) if pair[0] <= limit)
 
     ratio = dc_gain_ratio(loop, parts, discrete)
-    notes = remarks(loop, guard, parts, discrete, ratio) + _uncertified(objective, parts, value)
-    report(1.0)
+    notes = warnings_for(loop, stability, parts, discrete)
+    if objective == "stability":
+        notes += uncertified(parts, value)
+    progress(1.0)
     return ClosedLoopFit(discrete, objective, value, horizon, bounds, ratio, tuple(notes))
 
 
-def index_operator(loop: AnalogLoop, parts: Parts, objective: str) -> Operator:
+def _index_operator(loop: AnalogLoop, parts: StabilitySplit, objective: str) -> Operator:
     """Js or Jp, made finite for the poles that the controller keeps on the unit circle."""
     # In Jp the output weight already cancels one integrator.
     harmless = objective == "operator" and not parts.integrators.A.any()
@@ -120,39 +123,16 @@ def index_operator(loop: AnalogLoop, parts: Parts, objective: str) -> Operator:
     return Operator(loop, objective, marginal=marginal, corner=min(loop.decay, 1 / loop.h))
 
 
-def _bounds(
-    operator: Operator, parrott: float, parts: Parts, order: int
-) -> tuple[Bounds, ComplexArray]:
-    if operator.loop.plant.D.size > 1 or parts.kept.states:
-        return Bounds(parrott, None, None), np.zeros(0, dtype=np.complex128)
-    solved = four_block(operator, order)
-    causal = max(parrott, solved.causal or 0.0)
-    return Bounds(parrott, causal, max(causal, solved.of_order or 0.0)), solved.poles
-
-
-def _tustin(loop: AnalogLoop, parts: Parts, order: int) -> list[StateSpace]:
+def _tustin(loop: AnalogLoop, parts: StabilitySplit, order: int) -> list[StateSpace]:
     """Tustin's controller, if it has the order and leaves the poles on the circle in place."""
     if parts.oscillators.size:
         return []
     try:
-        pieces = [
-            tustin(part, loop.h) for part in (parts.integrators, parts.unstable, parts.stable)
-        ]
+        pieces = [tustin(part, loop.h) for part in parts]
     except DesignError:
         return []
     discrete = delayed(parallel(*pieces), loop.controller.delay)
     return [discrete] if discrete.states <= order else []
-
-
-def _uncertified(objective: str, parts: Parts, value: float) -> list[str]:
-    if objective != "stability" or (value < 1 and not parts.kept.states):
-        return []
-    reason = (
-        "The controller has integrators or unstable poles, so the index that was minimised"
-        if parts.kept.states
-        else f"The stability index is {value:.3g}, and at 1 or more it"
-    )
-    return [f"{reason} certifies nothing. The loop is stable by the exact test."]
 
 
 def _checked_loop(
@@ -178,8 +158,7 @@ def _checked_loop(
     for key, model in (("plant", plant), ("controller", controller), ("antialias", antialias)):
         if model is not None and model.sample_time is not None:
             raise DesignError("the closed-loop method needs a model in s", "Give one.", key)
-    if not 0 < h < math.inf:
-        raise DesignError(f"the sample time is {h:g}", "Give a positive time.", "sample_time")
+    top = nyquist(h)
     if not math.isfinite(load):
         raise DesignError(f"the load step is {load:g}", "Give a finite size.", "scenario")
     if antialias is not None and not is_stable(antialias):
@@ -191,34 +170,32 @@ def _checked_loop(
             "Check the controller's sign (its input is r - y), its gain and the delay.",
             "controller",
         )
-    filter_example = 'Add a low-pass filter such as [antialias] tf = "{0:.3g} / (s + {0:.3g})"'
+    add_filter = f'Add a low-pass filter such as [antialias] tf = "{top:.3g} / (s + {top:.3g})"'
     if objective == "operator" and loop.antialias.D.any():
         raise DesignError(
             "the objective operator is infinite without a strictly proper anti-aliasing filter",
-            f"{filter_example.format(math.pi / h)}, or choose the objective response.",
+            f"{add_filter}, or choose the objective response.",
             "antialias",
         )
     if loop.sensed.D.any() and (objective == "stability" or not plant.delay):
         raise DesignError(
             "the plant passes its input straight to the sampler",
-            f"{filter_example.format(math.pi / h)}, or set plant.delay and choose the objective "
-            "response.",
+            f"{add_filter}, or set plant.delay and choose the objective response.",
             "antialias",
         )
     return loop
 
 
-def _check_order(parts: Parts, order: int, h: float, family: Family) -> None:
-    kept = parts.kept.states
-    if order < kept:
-        reason = f", but {kept} integrator(s) or unstable pole(s) must be kept" if kept else ""
+def _check_order(parts: StabilitySplit, order: int, structure: Structure) -> None:
+    fixed, h = parts.nondecaying.states, structure.h
+    if order < fixed:
+        reason = f", but {fixed} integrator(s) or unstable pole(s) must be kept" if fixed else ""
         raise DesignError(
-            f"the order is {order}{reason}", f"Give {kept} or more.", "discretize.order"
+            f"the order is {order}{reason}", f"Give {fixed} or more.", "discretize.order"
         )
-    if family.size > MOST_PARAMETERS:
+    if (size := structure.size(order - fixed)) > MOST_PARAMETERS:
         raise DesignError(
-            f"order {order} leaves {family.size} coefficients to fit, and the limit is "
-            f"{MOST_PARAMETERS}",
+            f"order {order} leaves {size} coefficients to fit, and the limit is {MOST_PARAMETERS}",
             "Give a lower order, or choose the method loewner.",
             "discretize.order",
         )
@@ -230,13 +207,3 @@ def _check_order(parts: Parts, order: int, h: float, family: Family) -> None:
             f"Make the sample time shorter than {math.pi / fastest:g} s.",
             "sample_time",
         )
-
-
-def _too_slow(loop: AnalogLoop, order: int, preserve_dc: bool) -> DesignError:
-    return DesignError(
-        f"no controller of order {order} was found that stabilises the loop at a sample time of "
-        f"{loop.h:g} s",
-        "Shorten the sample time or raise discretize.order"
-        + (", or set preserve_dc = false." if preserve_dc else "."),
-        "sample_time",
-    )

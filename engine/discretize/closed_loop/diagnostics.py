@@ -1,36 +1,36 @@
-"""What a user should know about a fitted controller, in plain words."""
+"""How a fitted controller differs from the analog one, and warnings about that."""
 
 import numpy as np
 
-from zedloop.engine.discretize.closed_loop.analog import AnalogLoop, inverse
-from zedloop.engine.discretize.closed_loop.kept import Parts
+from zedloop.engine.discretize.closed_loop.analog import AnalogLoop
 from zedloop.engine.discretize.closed_loop.lifting import largest_gain
-from zedloop.engine.discretize.closed_loop.stabilization import Guard
+from zedloop.engine.discretize.closed_loop.stabilization import StabilityConstraint
+from zedloop.engine.linalg.matrices import inverse
 from zedloop.engine.models.frequency import Response
+from zedloop.engine.models.modes import StabilitySplit
 from zedloop.engine.models.state_space import StateSpace
 
 # The DC gain is read this far below every pole, so that integrators need no special case.
 FAR_BELOW = 1e-7
-# Changes in DC gain below this share are reported but not warned of.
+# Warn if the DC gain changes by more than this fraction.
 NOTABLE_GAIN = 0.05
-# A peak of the sensitivity is fragile above this, if it is also this many times the analog loop's.
+# Warn if the sensitivity's peak exceeds FRAGILE, and also WORSE times the analog loop's.
 FRAGILE, WORSE = 3.0, 1.5
 # A pole to the left of this takes more than ten samples to stop alternating.
 RINGING = -0.8
 
 
-def dc_gain_ratio(loop: AnalogLoop, parts: Parts, discrete: StateSpace) -> float | None:
+def dc_gain_ratio(loop: AnalogLoop, parts: StabilitySplit, discrete: StateSpace) -> float | None:
     """K(1) / C(0), or the ratio of integral gains, for the output where it is furthest from 1.
 
     None when the analog controller blocks DC.
     """
     slowest = np.abs(np.append(parts.stable.poles(), parts.unstable.poles())).min(initial=np.inf)
     s = FAR_BELOW * min(slowest, loop.decay, 1 / loop.h) * np.array([1.0, 4.0])
-    whole = (parts.integrators, parts.unstable, parts.stable)
-    C, higher = np.sum([Response(part).at(s).real for part in whole], axis=0)
+    C, higher = np.sum([Response(part).at(s).real for part in parts], axis=0)
     K = Response(discrete).at(np.expm1(s[:1] * loop.h))[0].real
     sizes, above = np.linalg.norm(C, axis=1), np.linalg.norm(higher, axis=1)
-    # An output with no integrator is judged on the errors that no other output's drives to zero.
+    # For an output with no integrator, only inputs that no other integrator drives to zero count.
     plain = sizes < 2 * above
     C, K = (np.where(plain[:, None], M @ parts.unintegrated, M) for M in (C, K))
     passing = (sizes > above / 2) & (np.linalg.norm(C, axis=1) > 10 * FAR_BELOW * sizes)
@@ -38,10 +38,10 @@ def dc_gain_ratio(loop: AnalogLoop, parts: Parts, discrete: StateSpace) -> float
     return round(float(ratios[np.argmax(np.abs(ratios - 1))]), 6) if ratios.size else None
 
 
-def remarks(
-    loop: AnalogLoop, guard: Guard, parts: Parts, discrete: StateSpace, ratio: float | None
+def warnings_for(
+    loop: AnalogLoop, stability: StabilityConstraint, parts: StabilitySplit, discrete: StateSpace
 ) -> list[str]:
-    found = []
+    found, ratio = [], dc_gain_ratio(loop, parts, discrete)
     if ratio is not None and abs(ratio - 1) > NOTABLE_GAIN:
         gain = "integral gain" if parts.integrators.states else "DC gain"
         if parts.integrators.states and parts.unintegrated.round(6).any():
@@ -50,11 +50,11 @@ def remarks(
             f"The {gain} is {ratio:.3g} times the analog controller's, which changes how a "
             "steady disturbance is rejected. Set discretize.preserve_dc = true to keep it."
         )
-    omega = loop.grid(guard.poles(discrete))
+    omega = loop.grid(stability.poles(discrete))
     P, C, _ = loop.at(1j * omega)
     analog, sampled = (
         largest_gain(inverse(np.eye(loop.plant.outputs) + gain)).max()
-        for gain in (P @ C, guard.plant_at(1j * omega) @ Response(discrete)(omega))
+        for gain in (P @ C, stability.plant_at(1j * omega) @ Response(discrete)(omega))
     )
     if sampled > max(FRAGILE, WORSE * analog):
         found.append(
@@ -68,3 +68,14 @@ def remarks(
             "one sample to the next. Try a lower order."
         )
     return found
+
+
+def uncertified(parts: StabilitySplit, index: float) -> list[str]:
+    """A warning if the stability index does not prove that the loop is stable."""
+    if parts.nondecaying.states:
+        reason = "The controller has integrators or unstable poles, so the index that was minimised"
+    elif index < 1:
+        return []
+    else:
+        reason = f"The stability index is {index:.3g}, and at 1 or more it"
+    return [f"{reason} certifies nothing. The loop is stable by the exact test."]

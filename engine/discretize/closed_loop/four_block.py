@@ -1,9 +1,10 @@
 """The four-block problem for one input and one output: starting poles and lower bounds.
 
-Dividing by the outer factor of the discs' radius turns it into Hankel-norm approximation. Hankel
-singular values survive any map of the disc onto itself, so the circle is sampled evenly in the
-angle of (1 + w / warp) / (1 - w / warp), with w = (z - 1) / (z + 1). That spreads out the poles
-which a short sample time crowds around z = 1.
+The controllers that meet a bound fill one disc at each frequency.
+Dividing by the outer factor of the discs' radius turns the problem into Hankel-norm approximation.
+Hankel singular values are unchanged by a conformal map of the unit disc onto itself, so the circle
+is sampled evenly in the angle of (1 + w / warp) / (1 - w / warp), with w = (z - 1) / (z + 1). That
+spreads out the poles which a short sample time crowds around z = 1.
 """
 
 from collections.abc import Callable
@@ -11,40 +12,78 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from zedloop.engine.discretize.closed_loop.discs import Discs
-from zedloop.engine.discretize.closed_loop.lifting import Operator
+from zedloop.engine.discretize.closed_loop.lifting import Lifted, Operator
+from zedloop.engine.linalg.matrices import adjoint
 from zedloop.engine.models.state_space import Array, ComplexArray
 
 # At the floor itself a disc shrinks to a point, and its outer factor does not exist.
 ABOVE_FLOOR = 1.01
 CIRCLE_POINTS = (512, 2048, 8192)
-# The Fourier series has converged when its far terms are this small; the harmonics allow no less.
+# The Fourier series has converged when its far terms are this small. The lifting is no more exact.
 CONVERGED = 1e-4
-# Hankel singular values below this share of the largest carry no pole.
+# Hankel singular values below this fraction of the largest carry no pole.
 RANK = 1e-6
 BOUND_PRECISION = 1e-4
 # Spare vectors and rounds of subspace iteration. Too few would only make a bound lower.
 SPARE, ROUNDS = 8, 3
 
 
+class Discs:
+    """At each frequency, the disc of the values of K for which |J| <= g, for any g above `floor`.
+
+    In bases that start with u and v', K changes only the corner R11 of T. Parrott's theorem then
+    gives the disc from the singular values e of R22 and the borders p and q in its basis.
+    """
+
+    def __init__(self, lifted: Lifted) -> None:
+        U, u = np.linalg.qr(lifted.u, mode="complete")
+        V, v = np.linalg.qr(adjoint(lifted.v), mode="complete")
+        R = adjoint(U) @ lifted.T @ V
+        L, e, Q = np.linalg.svd(R[:, 1:, 1:])
+        p, q = (adjoint(L) @ R[:, 1:, :1])[..., 0], (R[:, :1, 1:] @ adjoint(Q))[:, 0]
+        self.floor = float(lifted.floor().max())
+        self.factor: ComplexArray = u[:, 0, 0] * v[:, 0, 0].conj()
+        self._corner, self._squares = R[:, 0, 0], e**2
+        self._cross, self._borders = q * e * p, np.abs([p, q]) ** 2
+
+    def scaled(self, g: float) -> tuple[ComplexArray, Array]:
+        """The centre and the radius of the disc that holds `factor` times K."""
+        w = 1 / (g**2 - self._squares)
+        room = (1 - (self._borders * w).sum(axis=2)).clip(0)
+        return self._corner + (self._cross * w).sum(axis=1), g * np.sqrt(room[0] * room[1])
+
+    def at(self, g: float) -> tuple[ComplexArray, Array]:
+        centre, radius = self.scaled(g)
+        return centre / self.factor, radius / np.abs(self.factor)
+
+
 @dataclass(frozen=True)
-class FourBlock:
-    poles: ComplexArray  # in w; fewer than the order when more would not help
-    causal: float | None  # no stable controller does better
-    of_order: float | None  # nor does one of this order
+class Bounds:
+    """Lower bounds on Js or Jp over all stable controllers. Each is at least the one before."""
+
+    parrott: float  # holds even for a controller that is not causal
+    causal: float | None = None  # for any order; needs one input and one output
+    of_order: float | None = None  # for the order asked for; likewise
+
+    @property
+    def highest(self) -> float:
+        return max(self.parrott, self.causal or 0.0, self.of_order or 0.0)
 
 
-def four_block(operator: Operator, order: int) -> FourBlock:
-    """The bounds are None where the series does not converge, or proves no more than the floor."""
-    h = operator.loop.h
+def four_block(operator: Operator, order: int, parrott: float) -> tuple[Bounds, ComplexArray]:
+    """The bounds, and poles in w: fewer than `order` if more would not help.
+
+    Where the Fourier series does not converge, all bounds are Parrott's.
+    """
+    h, bounds = operator.loop.h, Bounds(parrott, parrott, parrott)
     sizes = np.abs(np.tanh(operator.loop.poles * h / 2))
     warp = float(np.sqrt(sizes.min() * max(sizes.max(), 1.0)))
     for points in CIRCLE_POINTS:
         angles = (np.arange(points // 2) + 0.5) * 2 * np.pi / points
         discs = Discs(operator.at(2 / h * np.arctan(warp * np.tan(angles / 2))))
         least = ABOVE_FLOOR * discs.floor
-        if not (least and discs.reach.all()):
-            return FourBlock(np.zeros(0, dtype=np.complex128), None, None)
+        if not (least and discs.factor.all()):
+            return bounds, np.zeros(0, dtype=np.complex128)
         centre, outer = _weighted(discs, least)
         terms = np.abs(_series(centre * outer.conj()))
         converged = terms[points // 4 : 3 * points // 4].max() <= CONVERGED * terms.max()
@@ -61,21 +100,18 @@ def four_block(operator: Operator, order: int) -> FourBlock:
 
     of_order = _least_level(beyond_order, least)
     poles = _poles(*_weighted(discs, of_order or least), order)
-    poles = warp * (poles - 1) / (poles + 1)
-    if not converged:
-        return FourBlock(poles, None, None)
-    return FourBlock(poles, _causal_level(anticausal, least, discs.floor), of_order)
+    if converged:
+        # Within 1% of the floor the outer factor is less exact, so that range is tried last.
+        nearer = discs.floor * (1 + 10 * BOUND_PRECISION)
+        causal = max(parrott, _least_level(anticausal, least) or _least_level(anticausal, nearer))
+        bounds = Bounds(parrott, causal, max(causal, of_order))
+    return bounds, warp * (poles - 1) / (poles + 1)
 
 
-def _causal_level(size: Callable[[float], float], least: float, floor: float) -> float | None:
-    """Within 1% of the floor the outer factor is less exact, so that range is tried last."""
-    return _least_level(size, least) or _least_level(size, floor * (1 + 10 * BOUND_PRECISION))
-
-
-def _least_level(size: Callable[[float], float], low: float) -> float | None:
-    """From below, the level at which a falling size reaches 1; None if it has at `low`."""
+def _least_level(size: Callable[[float], float], low: float) -> float:
+    """A level just below that at which a falling `size` is 1; or 0, if `low` is not below it."""
     if size(low) <= 1:
-        return None
+        return 0.0
     high = 2 * low
     while size(high) > 1:
         low, high = high, 2 * high

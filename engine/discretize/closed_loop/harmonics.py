@@ -11,7 +11,7 @@ import numpy as np
 
 from zedloop.engine.models.state_space import Array, ComplexArray
 
-# Each run ends this much higher than it starts, which costs under 1% of its own share.
+# Each run ends this many times higher than it starts, which puts its sum off by less than 1%.
 RUN_GROWTH = 1.35
 # This far beyond the fastest pole, responses follow their asymptotes.
 BEYOND_FASTEST = 4
@@ -38,9 +38,9 @@ class Harmonics:
         for side in (1, -1):
             shift = side * omega[:, None] / rate
             with np.errstate(divide="ignore"):  # only for runs of one, which have the weight 1
-                share = 1 / (first - 0.5 + shift) - 1 / (after - 0.5 + shift)
+                integral = 1 / (first - 0.5 + shift) - 1 / (after - 0.5 + shift)
             frequencies.append(side * rate * (chosen + shift))
-            weights.append(np.where(after == first + 1, 1.0, (chosen + shift) ** 2 * share))
+            weights.append(np.where(after == first + 1, 1.0, (chosen + shift) ** 2 * integral))
         return np.hstack(frequencies), np.hstack(weights)
 
 
@@ -53,8 +53,8 @@ def harmonics(poles: ComplexArray, h: float, single: int) -> Harmonics:
     for pole in scaled[(scaled.imag > single / 2) & (np.abs(scaled.real) < SHARP * scaled.imag)]:
         centre, step = np.round(pole.imag), max(abs(pole.real) / 3, 1.0)
         edges += [centre, centre + 1] if step == 1 else [centre]
-        reach = step
-        while reach < pole.imag / 2:
-            edges += [np.round(centre - reach), np.round(centre + 1 + reach)]
-            reach = max(reach + step, reach * RUN_GROWTH)
+        offset = step
+        while offset < pole.imag / 2:
+            edges += [np.round(centre - offset), np.round(centre + 1 + offset)]
+            offset = max(offset + step, offset * RUN_GROWTH)
     return Harmonics(h, np.unique(np.maximum(edges, 1.0)))

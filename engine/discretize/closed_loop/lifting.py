@@ -14,8 +14,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from zedloop.engine.discretize.closed_loop.analog import AnalogLoop, adjoint, inverse
+from zedloop.engine.discretize.closed_loop.analog import AnalogLoop
 from zedloop.engine.discretize.closed_loop.harmonics import Harmonics, harmonics
+from zedloop.engine.linalg.matrices import adjoint, inverse
 from zedloop.engine.models.state_space import Array, ComplexArray
 
 # Harmonics on each side that are summed one by one: the norm is then good to about 0.05%.
@@ -39,10 +40,10 @@ class Lifted:
         return largest_gain(self.error(K))
 
     def floor(self) -> Array:
-        """The gain of what no K can reach, causal or not (Parrott's bound)."""
-        reached, seen = np.linalg.qr(self.u)[0], np.linalg.qr(adjoint(self.v))[0]
-        rows = self.T - reached @ (adjoint(reached) @ self.T)
-        columns = self.T - self.T @ seen @ adjoint(seen)
+        """Parrott's bound: the gain of the rows and the columns of J that K does not affect."""
+        U, V = np.linalg.qr(self.u)[0], np.linalg.qr(adjoint(self.v))[0]
+        rows = self.T - U @ (adjoint(U) @ self.T)
+        columns = self.T - self.T @ V @ adjoint(V)
         return np.maximum(largest_gain(rows), largest_gain(columns))
 
 
@@ -106,5 +107,5 @@ def _compressed(T: ComplexArray, u: ComplexArray, v_adjoint: ComplexArray) -> Li
 
 
 def largest_gain(matrices: ComplexArray) -> Array:
-    """The largest singular value of each matrix."""
+    """The 2-norm of each matrix. On matrices as large as lifted ones, this beats an SVD."""
     return np.asarray(np.sqrt(np.linalg.eigvalsh(adjoint(matrices) @ matrices)[:, -1].clip(0)))

@@ -6,35 +6,36 @@ After a unit step in each reference and a step in each plant input, the plant's 
 
 So by Parseval's theorem the squared difference of the outputs is an integral, up to Nyquist, of a
 sum over the harmonics. Its cost depends on neither the sample time nor the delay. Along the line
-Re s = 1 / (2 T) it is weighted by e^(-t / T), which gives a lasting offset a finite price.
+Re s = 1 / (2 T) it is weighted by e^(-t / T), which gives a steady-state offset a finite cost.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from zedloop.engine.discretize.closed_loop.analog import AnalogLoop, adjoint, inverse
+from zedloop.engine.discretize.closed_loop.analog import AnalogLoop, transfer
 from zedloop.engine.discretize.closed_loop.harmonics import harmonics
 from zedloop.engine.discretize.closed_loop.least_squares import descend, real_columns, real_parts
 from zedloop.engine.discretize.closed_loop.lifting import HARMONICS
-from zedloop.engine.discretize.closed_loop.parametrization import Family
-from zedloop.engine.discretize.closed_loop.stabilization import Guard
+from zedloop.engine.discretize.closed_loop.parametrization import Tunable
+from zedloop.engine.discretize.closed_loop.stabilization import StabilityConstraint
+from zedloop.engine.linalg.matrices import adjoint, inverse
 from zedloop.engine.models.frequency import Response
 from zedloop.engine.models.state_space import AnyArray, Array, ComplexArray, StateSpace
 
 # T in time constants of the slowest analog mode: the weight is near 1 while the response lasts.
 HORIZON = 20
-# Near its minimum the cost is flat, and tells little about the control signal or a load. These
-# shares of it, 3% of the RMS in all, are given up to keep them near the analog loop's too.
-EFFORT_SHARE, LOAD_SHARE = 0.04, 0.02
-# Nor is a close match worth a wholly different control signal or load response: a mismatch of
-# 100% in those is priced as one of 0.5% in the transient of the step.
-EXCHANGE_RATE = 0.005**2
+# Near its minimum the cost is flat, and says little about the control signal or a load. It may rise
+# by these fractions, 3% of the RMS in all, to bring those nearer to the analog loop's too.
+EFFORT_FRACTION, LOAD_FRACTION = 0.04, 0.02
+# The least weight of those two, for when the match is nearly perfect: a mismatch of 100% in them
+# costs as much as one of 0.5% in the transient of the step.
+LEAST_WEIGHT = 0.005**2
 # Trapezoids this close give the RMS to about 0.2%.
 PER_DECADE = 24
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Term:
     """A cost |a X - b|^2 + floor, with a floor for each column of X."""
 
@@ -47,17 +48,21 @@ class Term:
 
 
 class ResponseCost:
-    """The cost on a grid that shows the analog loop's poles and the sampled loop's `poles`."""
+    """The cost on a grid that resolves the analog loop's poles and the sampled loop's `poles`."""
 
     def __init__(
-        self, loop: AnalogLoop, guard: Guard, load: float, poles: AnyArray | None = None
+        self,
+        loop: AnalogLoop,
+        stability: StabilityConstraint,
+        load: float,
+        poles: AnyArray | None = None,
     ) -> None:
-        self.guard, self.horizon = guard, HORIZON / loop.decay
+        self.stability, self.horizon = stability, HORIZON / loop.decay
         shift = 0.5 / self.horizon
         poles = np.append([] if poles is None else poles, 0.0) - shift
         omega = np.append(0.0, loop.grid(poles, PER_DECADE))
         self.s = shift + 1j * omega
-        self._plant = guard.plant_at(self.s)
+        self._plant = stability.plant_at(self.s)
         (p, m), gaps = loop.plant.D.shape, np.diff(omega)
         self._references = np.arange(p + m) < p
         self.weights = np.where(self._references, 1.0, load**2)
@@ -73,55 +78,51 @@ class ResponseCost:
         self._transient = float(np.sum(np.abs(step * (closed - closed[0, 0])) ** 2))
 
     def rms(self, controller: StateSpace) -> float:
-        late = np.exp(-self.s * controller.delay)[:, None, None]
-        K = Response(controller).at(np.expm1(self.s * self.guard.h)) * late
+        K = transfer(Response(controller), self.s)
         return float(np.sqrt(self.output.costs(_inputs(K, self._plant)) @ self.weights))
 
-    def minimised(self, family: Family, x: Array, steps: int) -> Array:
-        """A better member, reached without passing through an unstable loop."""
-        return self._descend(family, x, steps, [(self.output, self.weights)])
+    def minimised(self, start: Tunable, steps: int) -> Tunable:
+        """A better candidate, reached without passing through an unstable loop."""
+        return self._descend(start, steps, {self.output: self.weights})
 
-    def calmed(self, family: Family, x: Array, steps: int) -> Array:
-        """Of the members that are nearly as good, the one that is most like the analog design."""
-        X = _inputs(family.response(x, self.s), self._plant)
+    def regularised(self, start: Tunable, steps: int) -> Tunable:
+        """A nearly as good candidate whose control signal and load response match better."""
+        X = _inputs(start.response(self.s), self._plant)
         cost = self.output.costs(X) @ self.weights
 
-        def price(share: float, term: Term, columns: AnyArray) -> Array:
+        def price(fraction: float, term: Term, columns: AnyArray) -> Array:
             mismatch, whole = (term.costs(Y) @ columns or np.inf for Y in (X, 0 * X))
             return np.asarray(
-                columns * max(share * cost / mismatch, EXCHANGE_RATE * self._transient / whole)
+                columns * max(fraction * cost / mismatch, LEAST_WEIGHT * self._transient / whole)
             )
 
-        terms = [
-            (self.output, self.weights + price(LOAD_SHARE, self.output, ~self._references)),
-            (self.effort, price(EFFORT_SHARE, self.effort, self._references)),
-        ]
-        return self._descend(family, x, steps, terms)
+        terms = {
+            self.output: self.weights + price(LOAD_FRACTION, self.output, ~self._references),
+            self.effort: price(EFFORT_FRACTION, self.effort, self._references),
+        }
+        return self._descend(start, steps, terms)
 
-    def _descend(
-        self, family: Family, x: Array, steps: int, terms: list[tuple[Term, Array]]
-    ) -> Array:
-        floor = np.sqrt(sum(term.floor @ weights for term, weights in terms))
-        roots = [(term, weights > 0, np.sqrt(weights[weights > 0])) for term, weights in terms]
+    def _descend(self, start: Tunable, steps: int, terms: dict[Term, Array]) -> Tunable:
+        """Minimise the sum of the terms, each with a weight for each column of X."""
+        floor = np.sqrt(sum(term.floor @ weights for term, weights in terms.items()))
+        roots = [(term, w > 0, np.sqrt(w[w > 0])) for term, w in terms.items()]
 
-        def residual(x: Array) -> Array:
-            X = _inputs(family.response(x, self.s), self._plant)
+        def residual(candidate: Tunable) -> Array:
+            X = _inputs(candidate.response(self.s), self._plant)
             parts = [real_parts((t.a @ X - t.b)[..., used] * root) for t, used, root in roots]
             return np.concatenate([*parts, [floor]])
 
-        def jacobian(x: Array) -> Array:
-            K, slopes = family.response(x, self.s), family.slopes(x, self.s)
+        def jacobian(candidate: Tunable) -> Array:
+            K, slopes = candidate.response(self.s), candidate.slopes(self.s)
             S = inverse(np.eye(K.shape[1]) + K @ self._plant)
             errors = np.eye(K.shape[2], len(self.weights)) - self._plant @ _inputs(K, self._plant)
             parts = [
                 real_columns((t.a @ S)[:, None] @ slopes @ (errors[..., used] * root)[:, None])
                 for t, used, root in roots
             ]
-            return np.vstack([*parts, np.zeros(len(x))])
+            return np.vstack([*parts, np.zeros(len(candidate.x))])
 
-        return descend(
-            family, x, residual, jacobian, steps, lambda x: self.guard.allows(family.model(x))
-        )
+        return descend(start, residual, jacobian, steps, self.stability.allows)
 
 
 def _inputs(K: ComplexArray, P: ComplexArray) -> ComplexArray:
@@ -133,5 +134,5 @@ def _term(a: ComplexArray, X: ComplexArray) -> Term:
     """The sum over the harmonics of |a (Y - X)|^2, as a function of a Y that they all share."""
     b = (a @ X).reshape(len(a), -1, X.shape[-1])
     Q, R = np.linalg.qr(a.reshape(len(a), -1, a.shape[-1]))
-    reached = adjoint(Q) @ b
-    return Term(R, reached, (np.abs(b - Q @ reached) ** 2).sum(axis=(0, 1)))
+    projected = adjoint(Q) @ b
+    return Term(R, projected, (np.abs(b - Q @ projected) ** 2).sum(axis=(0, 1)))

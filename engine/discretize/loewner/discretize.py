@@ -7,18 +7,18 @@ from numbers import Integral
 import numpy as np
 
 from zedloop.engine.discretize.classical import tustin, zoh
-from zedloop.engine.discretize.loewner.decomposition import SLACK_SAMPLES, Problem, Subject
+from zedloop.engine.discretize.loewner.decomposition import SLACK_SAMPLES, Decomposition, Original
 from zedloop.engine.discretize.loewner.diagnostics import warnings_for
 from zedloop.engine.discretize.loewner.search import NEAR, Refinement, interpolated
 from zedloop.engine.errors import DesignError
-from zedloop.engine.fitting.discretization_error import Band, TimeInvariant, nyquist
+from zedloop.engine.fitting.discretization_error import TimeInvariant
 from zedloop.engine.fitting.nehari import PROJECTIONS
 from zedloop.engine.models.hold import split_delay
 from zedloop.engine.models.state_space import StateSpace, parallel, static
 
-# When states are short, the fit is also offered this many more.
+# When the order is limited, the fit is also tried with this many samples less of delay line.
 ABSORBED_SAMPLES = 32
-# A response that varies by less than this share of its peak is a constant.
+# A response that varies by less than this fraction of its peak is a constant.
 CONSTANT = 1e-12
 
 
@@ -43,13 +43,12 @@ def loewner(
 ) -> Discretization:
     """The sampled model that, behind its hold, follows `model` most closely up to Nyquist.
 
-    `order` bounds the result's `order`, with its integrators and delay; states that would buy
+    `order` bounds the result's `order`, with its integrators and delay; states that would gain
     nothing are left out. `interpolation_order` fixes the paper's k, and needs `refine` off.
     """
     _check_options(order, refine, projection, interpolation_order)
-    band = Band(model, nyquist(h))
-    subject = Subject(band)
-    fewest = subject.parts.chain.states
+    original = Original(model, h)
+    band, fewest = original.band, original.exact.modes.states
     if order is not None and order < fewest:
         raise DesignError(
             f"order {order} has no room for the model's {fewest} integrating or unstable modes",
@@ -57,31 +56,33 @@ def loewner(
             "discretize.order",
         )
     whole, fraction = split_delay(model.delay, h)
-    gain = replace(static(subject.parts.dc, h), delay=whole * h)
-    rivals = [(band.error(c), c) for c in _classical(subject, h) if refine and _within(c, order)]
+    gain = replace(static(original.exact.dc, h), delay=whole * h)
+    classical = _classical(original) if refine else ()
+    rivals = {each: band.error(each) for each in classical if _within(each, order)}
     if not band.peak:
         candidates = [replace(gain, delay=0.0)]
-    elif not (fewest or fraction) and _constant(subject) and _within(gain, order):
+    elif not (fewest or fraction) and _constant(original) and _within(gain, order):
         candidates = [gain]
     else:
-        candidates, rival = [], min((error for error, _ in rivals), default=np.inf)
+        candidates, project = [], PROJECTIONS[projection]
+        to_beat = min(rivals.values(), default=np.inf)
         for samples in _delay_lines(whole, model.inputs, None if order is None else order - fewest):
-            problem = Problem(subject, h, samples, preserve_dc)
-            most = None if order is None else order - problem.fixed_order
+            parts = Decomposition(original, samples, preserve_dc)
+            most = None if order is None else order - parts.fixed_order
             if refine:
-                fitted = Refinement(problem, most, PROJECTIONS[projection], rival).best()
+                fitted = Refinement(parts, most, project, to_beat).best()
             else:
-                fitted = interpolated(problem, most, PROJECTIONS[projection], interpolation_order)
-            candidates.append(problem.assemble(fitted))
-    scored = [(band.error(candidate), candidate) for candidate in candidates]
-    least = min(error for error, _ in scored)
-    error, best = min((s for s in scored if s[0] <= NEAR * least), key=lambda s: s[1].order)
-    for rival, classical in rivals:
-        if rival < error and (order is not None or classical.order <= best.order):
-            error, best = rival, classical
-    return Discretization(
-        best, 100 * error, 100 * band.floor, warnings_for(subject, best, error, order, refine)
-    )
+                fitted = interpolated(parts, most, project, interpolation_order)
+            candidates.append(parts.assemble(fitted))
+    errors = {each: band.error(each) for each in candidates}
+    near_best = (each for each in candidates if errors[each] <= NEAR * min(errors.values()))
+    best = min(near_best, key=lambda each: each.order)
+    errors |= rivals
+    for rival in rivals:
+        if errors[rival] < errors[best] and (order is not None or rival.order <= best.order):
+            best = rival
+    warnings = warnings_for(original, best, errors[best], order, refine)
+    return Discretization(best, 100 * errors[best], 100 * band.floor, warnings)
 
 
 def _check_options(order: int | None, refine: bool, projection: str, k: int | None) -> None:
@@ -106,13 +107,11 @@ def _within(model: StateSpace, order: int | None) -> bool:
     return order is None or model.order <= order
 
 
-def _constant(subject: Subject) -> bool:
-    band = subject.band
+def _constant(original: Original) -> bool:
+    band = original.band
     values = band.values * np.exp(1j * band.omega * band.model.delay)[:, None, None]
-    return bool(
-        np.abs(values - subject.parts.dc).max()
-        <= CONSTANT * band.peak * (1 + band.top * band.model.delay)
-    )
+    rounding = CONSTANT * band.peak * (1 + band.top * band.model.delay)
+    return bool(np.abs(values - original.exact.dc).max() <= rounding)
 
 
 def _delay_lines(whole: int, inputs: int, room: int | None) -> list[int]:
@@ -124,12 +123,11 @@ def _delay_lines(whole: int, inputs: int, room: int | None) -> list[int]:
     return [samples for samples in sorted({shorter, line}) if samples * inputs <= room]
 
 
-def _classical(subject: Subject, h: float) -> Iterator[StateSpace]:
+def _classical(original: Original) -> Iterator[StateSpace]:
     """ZOH and Tustin, which a refined fit must not lose to."""
-    if subject.stable is not None:
-        model = replace(
-            parallel(subject.parts.chain, subject.stable), delay=subject.band.model.delay
-        )
+    if original.stable is not None:
+        whole, h = parallel(original.exact.modes, original.stable), original.h
+        model = replace(whole, delay=original.band.model.delay)
         yield zoh(model, h)
         if not np.any(model.poles().real > 1 / h):  # Tustin sends s = 2 / h to infinity
             yield tustin(model, h)
