@@ -19,5 +19,9 @@ def hertz(omega: float) -> str:
 
 def suggest(given: str, known: list[str], kind: str) -> str:
     """The remedy for an unknown name: the nearest of the `known` ones, and a list of them all."""
-    close = difflib.get_close_matches(given[:100].lower(), known, 1)
-    return (f"Did you mean {close[0]}? " if close else "") + f"The {kind} are {', '.join(known)}."
+    return f"{did_you_mean(given.lower(), known)}The {kind} are {', '.join(known)}."
+
+
+def did_you_mean(given: str, known: list[str]) -> str:
+    close = difflib.get_close_matches(given[:100], known, 1)
+    return f"Did you mean {close[0]}? " if close else ""

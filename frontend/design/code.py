@@ -7,7 +7,6 @@ import numpy as np
 from zedloop.codegen.options import CodeOptions
 from zedloop.design import entries
 from zedloop.design.context import Context
-from zedloop.design.document import parse_document
 from zedloop.design.schema import CodeSpec, ControllerSpec, DesignSpec
 from zedloop.engine.blocks import AnyModel
 from zedloop.engine.errors import DesignError, about
@@ -16,6 +15,7 @@ from zedloop.engine.models.frequency_model import FrequencyModel
 from zedloop.engine.models.state_space import Array
 from zedloop.engine.text import duration_text
 from zedloop.formats.folder import Folder
+from zedloop.formats.toml import parse_toml
 from zedloop.targets.chips.chip import Chip, described_chip, load_chip
 from zedloop.verify.problem import Target
 
@@ -34,7 +34,7 @@ def read_chip(target: str, folder: Folder) -> Chip:
     with about("code.target"):
         path, data = folder.read(target)
     with about(file=str(path)):
-        return described_chip(path.stem, parse_document(data))
+        return described_chip(path.stem, parse_toml(data))
 
 
 def read_code_options(spec: DesignSpec, context: Context, loop: Loop, chip: Chip) -> CodeOptions:

@@ -8,9 +8,9 @@ from zedloop.design.schema import DesignSpec
 from zedloop.engine.errors import DesignError, about
 from zedloop.engine.models.scheduled.box import Ranges, checked_ranges
 from zedloop.engine.models.scheduled.expression import symbol
+from zedloop.formats import limits
 from zedloop.formats.expression import CONSTANTS, FUNCTIONS
 from zedloop.formats.folder import Folder
-from zedloop.formats.limits import MOST_PARAMETERS, at_most
 
 
 @dataclass(frozen=True)
@@ -29,18 +29,12 @@ def read_context(spec: DesignSpec, folder: Folder) -> Context:
     for table in ("constants", "parameters"):
         for name in getattr(spec, table):
             taken = name in ("s", "z", *CONSTANTS, *FUNCTIONS)
-            if (
-                taken
-                or not name.isidentifier()
-                or (name in spec.constants and table == "parameters")
-            ):
-                raise DesignError(
-                    f"{name!r} is taken, or is no name",
-                    "Use letters, digits and _.",
-                    f"{table}.{name}",
-                )
+            taken |= table == "parameters" and name in spec.constants
+            if taken or not name.isidentifier():
+                cause = f"{name!r} is taken, or is no name"
+                raise DesignError(cause, "Use letters, digits and _.", f"{table}.{name}")
     with about("parameters"):
-        at_most(len(spec.parameters), MOST_PARAMETERS, "parameters", "Make some of them constants.")
+        limits.PARAMETERS.check(len(spec.parameters))
     constants: dict[str, float] = {}
     for name, value in spec.constants.items():
         with about(f"constants.{name}"):

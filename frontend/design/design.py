@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from zedloop.design.document import Document, overridden, parse_document, validate
+from zedloop.design.document import Document, overridden, validate
 from zedloop.design.resolve import ParsedDesign, parse_design
 from zedloop.engine.errors import DesignError, about
 from zedloop.formats.folder import Folder
 from zedloop.formats.text import read_bytes
+from zedloop.formats.toml import parse_toml
 
 Location = str | PathLike[str]
 
@@ -92,7 +93,7 @@ def load(path: Location, overrides: Mapping[str, Any] | None = None) -> Design:
         DesignError: The file cannot be read, or a key is wrong.
     """
     with about(file=str(path)):
-        document = overridden(parse_document(read_bytes(Path(path))), overrides or {})
+        document = overridden(parse_toml(read_bytes(Path(path))), overrides or {})
     return object.__new__(Design)._fill(document, Path(path).parent, str(path))
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from zedloop.engine.errors import DesignError
 from zedloop.engine.models.state_space import Array
+from zedloop.formats import limits
 from zedloop.formats.expression import parse
 from zedloop.formats.pasted import is_pasted, pasted_rows
 from zedloop.formats.quantities import number
@@ -32,14 +33,18 @@ def listed(value: Any) -> Any:
     return [listed(each) for each in value] if isinstance(value, list | tuple) else value
 
 
+def as_list(value: Any) -> list[Any]:
+    """As `listed`, with a single value as a list of one."""
+    return given if isinstance(given := listed(value), list) else [given]
+
+
 def unpasted(value: object) -> Any:
     """As `listed`, with a matrix that was pasted as text made into rows."""
     return pasted_rows(value) if isinstance(value, str) and is_pasted(value) else listed(value)
 
 
 def vector(value: object, names: Names) -> list[Any]:
-    entries = listed(value)
-    return [scalar(each, names) for each in (entries if isinstance(entries, list) else [entries])]
+    return [scalar(each, names) for each in as_list(value)]
 
 
 def matrix(value: object, names: Names) -> Any:
@@ -56,17 +61,15 @@ def matrix(value: object, names: Names) -> Any:
 
 def is_scheduled(value: Any) -> bool:
     """Whether any entry depends on a parameter."""
-    return (
-        any(map(is_scheduled, value)) if isinstance(value, list) else not isinstance(value, float)
-    )
+    if isinstance(value, list):
+        return any(map(is_scheduled, value))
+    return not isinstance(value, float)
 
 
 def per_channel(value: object, count: int, positive: bool = False) -> Array:
     """One number for all channels, or one for each."""
     given = listed(value)
-    values = np.array(
-        [number(each) for each in (given if isinstance(given, list) else [given] * count)]
-    )
+    values = np.array(list(map(number, given if isinstance(given, list) else [given] * count)))
     if len(values) != count:
         raise DesignError(
             f"there are {len(values)} values for {count} channel(s)", "Give one, or one each."
@@ -89,3 +92,51 @@ def intervals(value: object, count: int) -> Array:
     if np.any(ends[:, 0] >= ends[:, 1]):
         raise DesignError("a low end is not below its high end", remedy)
     return ends
+
+
+def check_grid(rows: list[list[Any]]) -> None:
+    """A transfer matrix has a row for each output, with an entry for each input."""
+    if not rows[0] or any(len(row) != len(rows[0]) for row in rows):
+        raise DesignError("the rows differ in length", "Give every row an entry for each input.")
+    limits.CHANNELS.check(max(len(rows), len(rows[0])))
+    limits.ENTRIES.check(len(rows) * len(rows[0]))
+
+
+def check_orders(orders: list[int]) -> None:
+    limits.STATES.check(max(orders))
+    limits.ENTRY_STATES.check(sum(orders))
+
+
+def depth(value: Any) -> int:
+    return 1 + max(map(depth, value), default=0) if isinstance(value, list) else 0
+
+
+def is_column(value: Any) -> bool:
+    return depth(value) == 2 and all(isinstance(row, list) and len(row) == 1 for row in value)
+
+
+def vector_grid(value: Any) -> list[list[list[Any]]]:
+    """Rows with a vector for each entry. A single vector may be flat, a row or a column."""
+    if depth(value) < 2:
+        return [[as_list(value)]]
+    if not all(isinstance(row, list) for row in value):
+        raise DesignError("it mixes numbers and lists", "Give one list, or rows of lists.")
+    if depth(value) == 2:
+        if is_column(value):
+            return [[[row[0] for row in value]]]
+        return [[row] for row in value]  # a row for each output, as ss2tf gives them
+    check_grid(value)
+    return [[as_list(each) for each in row] for row in value]
+
+
+def paired(above: list[list[Any]], below: list[list[Any]], names: str) -> list[list[Any]]:
+    """Each entry with its own denominator, or with the one that all share."""
+    check_grid(above)
+    if len(below) == len(below[0]) == 1:
+        below = [below[0] * len(above[0])] * len(above)
+    if (len(above), len(above[0])) != (len(below), len(below[0])):
+        raise DesignError(
+            f"{names} are {len(above)} by {len(above[0])} and {len(below)} by {len(below[0])}",
+            "Give both a row for each output, with an entry for each input.",
+        )
+    return [list(zip(*rows, strict=True)) for rows in zip(above, below, strict=True)]

@@ -9,8 +9,9 @@ import numpy as np
 
 from zedloop.design import entries
 from zedloop.design.context import Context
-from zedloop.design.models import delayed_entries, read_model, with_delay
+from zedloop.design.models import read_model, with_delay
 from zedloop.design.schema import DesignSpec, LoopSpec, PlantSpec
+from zedloop.design.transfer import delayed_entries
 from zedloop.engine.blocks import AnyModel, DelayedPaths, MethodChoice
 from zedloop.engine.diagram import Diagram
 from zedloop.engine.discretize.classical import from_zoh
@@ -85,7 +86,7 @@ def _diagram(spec: DesignSpec, context: Context, controller: AnyModel) -> Diagra
     if isinstance(controller, FrequencyModel):
         # Only a classical method needs the paths, so a fault in one must not refuse the design.
         with suppress(DesignError):
-            rows = delayed_entries(table, context)
+            rows = delayed_entries(table.tf, context)
             paths = None if rows is None else DelayedPaths(rows, table.delay)
     return Diagram.of(controller, spec.sample_time, limits=limits, method=method, paths=paths)
 
@@ -115,7 +116,7 @@ def read_plant(spec: DesignSpec, context: Context) -> Plant | None:
     with about("plant"):
         if isinstance(model, FrequencyModel):
             top = np.inf if model.frequencies is None else float(model.frequencies[-1])
-            model, error = fit_plant(model, context.sample_time, delayed_entries(table, context))
+            model, error = fit_plant(model, context.sample_time, delayed_entries(table.tf, context))
         elif model.sample_time is not None:
             if isinstance(model, LFR):
                 raise DesignError("the scheduled plant is discrete", "Give the continuous one.")

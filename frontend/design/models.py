@@ -6,25 +6,23 @@ from typing import Any
 
 import numpy as np
 
-from zedloop.design import entries, grids, transfer
+from zedloop.design import entries
 from zedloop.design.context import Context
 from zedloop.design.entries import is_scheduled
 from zedloop.design.pid import read_pid
 from zedloop.design.schema import MatrixFileSpec, ModelSpec
+from zedloop.design.transfer import read_transfer
 from zedloop.engine.blocks import AnyModel
 from zedloop.engine.errors import DesignError, about
 from zedloop.engine.models import frequency_model
 from zedloop.engine.models.descriptor import from_descriptor
 from zedloop.engine.models.frequency_model import FrequencyModel
 from zedloop.engine.models.scheduled import realize
-from zedloop.engine.models.scheduled.expression import symbol
 from zedloop.engine.models.scheduled.lfr import LFR, checked_lfr
-from zedloop.engine.models.state_space import StateSpace, state_space
+from zedloop.engine.models.state_space import state_space
 from zedloop.engine.models.zpk import from_entries, from_polynomials, from_zpk
-from zedloop.formats import limits
-from zedloop.formats import python_control as systems
+from zedloop.formats import limits, python_control
 from zedloop.formats.expression import parse
-from zedloop.formats.limits import MOST_DELAYS, MOST_DELTA, at_most, check_channels, check_states
 
 
 def read_model(spec: ModelSpec, key: str, context: Context) -> AnyModel:
@@ -32,31 +30,16 @@ def read_model(spec: ModelSpec, key: str, context: Context) -> AnyModel:
     with about(key):
         try:
             with np.errstate(over="raise", invalid="raise", divide="raise"):
-                model = _Reader(spec, key, context).read()
+                model = _ModelReader(spec, key, context).read()
         except (ArithmeticError, np.linalg.LinAlgError):
             raise DesignError("the model's numbers overflow", "Rescale its units.") from None
         if not (model.inputs and model.outputs):
             raise DesignError("the model is empty", "Give it an input and an output.")
-        check_channels(model.inputs, model.outputs)
-        check_states(0 if isinstance(model, FrequencyModel) else model.states)
+        limits.CHANNELS.check(max(model.inputs, model.outputs))
+        limits.STATES.check(0 if isinstance(model, FrequencyModel) else model.states)
         if isinstance(model, LFR):
-            _check_delta(model.size)
+            limits.DELTA.check(model.size)
         return model
-
-
-def _check_delta(size: int) -> None:
-    at_most(size, MOST_DELTA, "channels of Delta", "Let fewer entries depend on parameters.")
-
-
-def delayed_entries(spec: ModelSpec, context: Context) -> list[list[StateSpace]] | None:
-    """The entries of a `tf`, if each is rational but for a delay of its own."""
-    if spec.tf is None:
-        return None
-    rows = transfer.fractions(transfer.expressions(spec.tf), context.constants, "s")
-    models = [[frequency_model.rational_form(each) for each in row] for row in rows]
-    if any(each is None for row in models for each in row):
-        return None
-    return [[each for each in row if each is not None] for row in models]
 
 
 def own_states(spec: ModelSpec, context: Context) -> int | None:
@@ -83,14 +66,16 @@ def _given(value: Any, context: Context) -> Any:
     return read_matrix(value, context.folder)
 
 
-class _Reader:
+class _ModelReader:
+    """A method for each form of model. The readers of data files are imported only if needed."""
+
     def __init__(self, spec: ModelSpec, key: str, context: Context) -> None:
         self.spec, self.key, self.context = spec, key, context
         self.period = context.sample_time if spec.discrete else None
 
     def read(self) -> AnyModel:
         forms: dict[tuple[str, ...], Callable[[], AnyModel]] = {
-            ("tf",): self._transfer,
+            ("tf",): lambda: read_transfer(self.spec.tf, self.context, self.period),
             ("num", "den"): self._polynomials,
             ("poles", "zeros", "gain"): self._roots,
             ("A", "B", "C", "D", "E", "delays"): self._matrices,
@@ -99,9 +84,7 @@ class _Reader:
             ("file", "variable", "columns", "units", "decimal"): self._file,
             ("model",): self._object,
         }
-        given = {
-            keys: [key for key in keys if getattr(self.spec, key) is not None] for keys in forms
-        }
+        given = {keys: [k for k in keys if getattr(self.spec, k) is not None] for keys in forms}
         chosen = [keys for keys in forms if given[keys]]
         if len(chosen) != 1:
             found = " and by ".join(", ".join(given[keys]) for keys in chosen)
@@ -121,52 +104,36 @@ class _Reader:
 
     def _vectors(self, key: str, reader: Callable[[Any, entries.Names], Any]) -> list[list[Any]]:
         def grid(value: Any, names: entries.Names) -> list[list[Any]]:
-            rows = grids.vector_grid(value)
-            if reader is _root and grids.depth(value) == 2 and len(rows) > 1:
+            rows = entries.vector_grid(value)
+            if reader is _root and entries.depth(value) == 2 and len(rows) > 1:
                 raise DesignError(
                     "a matrix of roots may be read by rows, by columns or as pairs",
                     'Give one list, such as ["-1+2j", "-1-2j"], or rows of such lists.',
                 )
-            check_states(max(len(each) for row in rows for each in row) - 1)
+            limits.STATES.check(max(len(each) for row in rows for each in row) - 1)
             return [[[reader(x, names) for x in each] for each in row] for row in rows]
 
         found: list[list[Any]] = self._value(key, grid)
         return found
 
-    def _transfer(self) -> AnyModel:
-        context, rows = self.context, transfer.expressions(self.spec.tf)
-        if not any(each.names & set(context.ranges) for row in rows for each in row):
-            return transfer.from_expressions(rows, context.constants, self.period)
-        names = {**context.names, "z" if self.period else "s": symbol("s")}
-        for each in (each for row in rows for each in row):
-            each.check_uses(names)
-        values = [
-            [each.evaluate(names, guard=transfer.check_scheduled_sum) for each in row]
-            for row in rows
-        ]
-        return realize.from_transfer(values, context.ranges, self.period)
-
     def _polynomials(self) -> AnyModel:
         num, den = (self._vectors(key, entries.scalar) for key in ("num", "den"))
         if not all(each for grid in (num, den) for row in grid for each in row):
             raise DesignError("num or den has no coefficients", "Give at least one.")
-        upright = [self._value(key, lambda v, _: grids.is_column(v)) for key in ("num", "den")]
-        if upright == [True, False] and len(num[0][0]) > 1 < len(den[0][0]):
+        columns = [self._value(key, lambda v, _: entries.is_column(v)) for key in ("num", "den")]
+        if columns == [True, False] and len(num[0][0]) > 1 < len(den[0][0]):
             raise DesignError(
                 "num is a column and den a row, so num may be one polynomial or several gains",
                 "Make num a row, or give each output a row as long as den.",
             )
-        rows = grids.paired(num, den, "num and den")
-        grids.check_orders([len(a) - 1 for row in rows for _, a in row])
+        rows = entries.paired(num, den, "num and den")
+        entries.check_orders([len(a) - 1 for row in rows for _, a in row])
         if not is_scheduled([num, den]):
-            return from_entries(
-                [[from_polynomials(b, a, self.period) for b, a in row] for row in rows]
-            )
+            models = [[from_polynomials(b, a, self.period) for b, a in row] for row in rows]
+            return from_entries(models)
         if len(rows) > 1 or len(rows[0]) > 1:
             raise DesignError("num and den are scheduled and have several channels", "Use tf.")
-        at_most(
-            len(den[0][0]) - 1, limits.MOST_SCHEDULED_ORDER, "scheduled states", "Use A, B, C, D."
-        )
+        limits.SCHEDULED_STATES.check(len(den[0][0]) - 1)
         return realize.from_coefficients(num[0][0], den[0][0], self.context.ranges, self.period)
 
     def _roots(self) -> AnyModel:
@@ -175,8 +142,10 @@ class _Reader:
             raise DesignError("the gain depends on a parameter", "Write a scheduled model as tf.")
         gains = np.atleast_2d(gain).tolist()
         zeros = [[[]]] if self.spec.zeros is None else self._vectors("zeros", _root)
-        rows = grids.paired(grids.paired(gains, zeros, "gain and zeros"), poles, "gain and poles")
-        grids.check_orders([len(p) for row in rows for _, p in row])
+        rows = entries.paired(
+            entries.paired(gains, zeros, "gain and zeros"), poles, "gain and poles"
+        )
+        entries.check_orders([len(p) for row in rows for _, p in row])
         return from_entries([[from_zpk(z, p, k, self.period) for (k, z), p in row] for row in rows])
 
     def _matrices(self) -> AnyModel:
@@ -184,20 +153,16 @@ class _Reader:
         only_gain = spec.A is None and spec.B is None and spec.C is None and spec.D is not None
         A, B, C = (list[Any]() if only_gain else self._value(key, _matrix) for key in "ABC")
         D, E = (None if getattr(spec, k) is None else self._value(k, _matrix) for k in "DE")
-        check_states(len(A) if isinstance(A, list) else 1)
+        limits.STATES.check(len(A) if isinstance(A, list) else 1)
         scheduled = is_scheduled([A, B, C, D or [], E or []])
-        if scheduled + bool(spec.delays) + (E is not None) > 1:
+        if [scheduled, bool(spec.delays), E is not None].count(True) > 1:
             raise DesignError(
                 "the model combines two of parameters, state delays and E",
                 "Keep one. To remove E, multiply A and B by its inverse.",
             )
         if scheduled:
-            count = sum(
-                map(is_scheduled, np.concatenate([np.ravel(M) for M in (A, B, C)]).tolist())
-            )
-            at_most(
-                count, limits.MOST_SCHEDULED_ENTRIES, "scheduled entries", "Give the model as lfr."
-            )
+            flat = np.concatenate([np.ravel(M) for M in (A, B, C)]).tolist()
+            limits.SCHEDULED_ENTRIES.check(sum(map(is_scheduled, flat)))
             return realize.from_matrices(A, B, C, D, self.context.ranges, self.period)
         if not spec.delays:
             model = state_space(A, B, C, D, self.period)
@@ -206,7 +171,7 @@ class _Reader:
         with about(f"{self.key}.delays"):
             if self.period:
                 raise DesignError("a discrete model has state delays", "Write them as states.")
-            at_most(len(spec.delays), MOST_DELAYS, "delays", "Use fewer.")
+            limits.DELAYS.check(len(spec.delays))
             delayed = [(each.delay, self._constant(each.A)) for each in spec.delays]
             return frequency_model.from_delay_equations(A, delayed, B, C, D)
 
@@ -222,8 +187,8 @@ class _Reader:
     def _lfr(self) -> AnyModel:
         lfr = self.spec.lfr
         assert lfr is not None
-        check_states(lfr.states)
-        _check_delta(sum(size for _, size in lfr.blocks))
+        limits.STATES.check(lfr.states)
+        limits.DELTA.check(sum(size for _, size in lfr.blocks))
         with about(f"{self.key}.lfr.M"):
             M = self._constant(lfr.M)
         return checked_lfr(lfr.states, lfr.blocks, M, self.context.ranges, self.period, lfr.offsets)
@@ -238,13 +203,13 @@ class _Reader:
     def _saved(self, table: ModelSpec) -> AnyModel:
         """The file's variables are no keys of the design, so errors name them in words."""
         try:
-            return _Reader(table, "", self.context).read()
+            return _ModelReader(table, "", self.context).read()
         except DesignError as error:
-            part = f"{error.key.lstrip('.')}: " * bool(error.key)
+            part = f"{error.key.lstrip('.')}: " if error.key else ""
             raise DesignError(part + error.cause, error.remedy) from None
 
     def _object(self) -> AnyModel:
-        model = systems.from_object(self.spec.model, self.context.sample_time)
+        model = python_control.from_object(self.spec.model, self.context.sample_time)
         if self.period and not getattr(model, "sample_time", None):
             raise DesignError("the model is continuous", "Remove discrete = true.")
         return model
@@ -252,7 +217,8 @@ class _Reader:
 
 def _matrix(value: Any, names: entries.Names) -> Any:
     if isinstance(value, list):
-        check_states(max([len(value), *(len(row) for row in value[:1] if isinstance(row, list))]))
+        width = len(value[0]) if value and isinstance(value[0], list) else 0
+        limits.STATES.check(max(len(value), width))
     return entries.matrix(value, names)
 
 

@@ -35,17 +35,17 @@ def read_pid(pid: PidSpec, key: str, names: entries.Names, ranges: Ranges) -> St
 def _matrices(pid: PidSpec, kp: Any, ki: Any, kd: Any, lag: Any) -> tuple[Any, Any, Any, Any]:
     """A, B, C, D with the integral and the filtered input as states, where their gains need them.
 
-    With set-point weights the inputs are the reference and the measurement, and else the error.
+    With set-point weights the inputs are the reference and the measurement; without, the error.
     """
 
-    def fed(weight: float | None, gain: Any) -> list[Any]:
+    def row(weight: float | None, gain: Any) -> list[Any]:
         return [gain * (1.0 if weight is None else weight), -gain] if pid.is_weighted else [gain]
 
-    poles, B, C, D = [], [], [], fed(pid.b, kp)
+    poles, B, C, D = [], [], [], row(pid.b, kp)
     if is_scheduled(ki) or ki:
-        poles, B, C = [0.0], [fed(1.0, ki)], [1.0]
+        poles, B, C = [0.0], [row(1.0, ki)], [1.0]
     if is_scheduled(kd) or kd:
-        poles, B, C = [*poles, -1 / lag], [*B, fed(pid.c, 1 / lag)], [*C, -kd / lag]
-        D = [a + b for a, b in zip(D, fed(pid.c, kd / lag), strict=True)]
+        poles, B, C = [*poles, -1 / lag], [*B, row(pid.c, 1 / lag)], [*C, -kd / lag]
+        D = [a + b for a, b in zip(D, row(pid.c, kd / lag), strict=True)]
     A = [[pole if i == j else 0.0 for j in range(len(poles))] for i, pole in enumerate(poles)]
     return A, B, [C] if C else [], [D]

@@ -10,14 +10,15 @@ from zedloop.cosim.scenario import Follow, Scenario, Signal, Sine, piecewise, ra
 from zedloop.design import entries
 from zedloop.design.context import Context
 from zedloop.design.models import own_states
-from zedloop.design.recordings import read_signal
 from zedloop.design.schema import DesignSpec, ScenarioSpec, ScheduleSpec, SignalSpec, TrackingSpec
 from zedloop.engine.errors import DesignError, about
 from zedloop.engine.loop import Loop
 from zedloop.engine.models.scheduled.lfr import undeclared
 from zedloop.engine.models.state_space import Array
-from zedloop.formats.folder import Folder
-from zedloop.formats.limits import MOST_SCENARIOS, at_most
+from zedloop.formats.folder import Folder, inside
+from zedloop.formats.limits import SCENARIOS
+from zedloop.formats.recordings import read_signal
+from zedloop.formats.text import decoded
 from zedloop.verify.requirements import COSTS, MARGINS, TRACKING, Requirements
 
 # For each type of signal: the keys that it needs, and those that it may have.
@@ -51,7 +52,7 @@ def read_load(spec: DesignSpec, folder: Folder) -> float:
 
     def sizes(signal: SignalSpec) -> Iterable[float | None]:
         if signal.file is not None:
-            return list(read_signal(signal, folder)[1])
+            return list(_recording(signal, folder)[1])
         return signal.value, signal.amplitude, signal.slope, *(signal.values or ())
 
     def largest(name: str) -> float:
@@ -64,7 +65,7 @@ def read_load(spec: DesignSpec, folder: Folder) -> float:
 def _named_scenarios(design: DesignSpec) -> list[ScenarioSpec]:
     specs = design.scenario or [ScenarioSpec(name="step")]
     with about("scenario"):
-        at_most(len(specs), MOST_SCENARIOS, "scenarios", "Split the design.")
+        SCENARIOS.check(len(specs))
     named = [
         s.model_copy(update={"name": s.name or f"scenario {i + 1}"}) for i, s in enumerate(specs)
     ]
@@ -183,5 +184,11 @@ def _signal(spec: SignalSpec, folder: Folder) -> Signal:
         return sine(wave, spec.offset or 0.0)
     linear = spec.interpolation == "linear"
     if kind == "recording":
-        return piecewise(*read_signal(spec, folder), linear)
+        return piecewise(*_recording(spec, folder), linear)
     return piecewise(spec.times or [], spec.values or [], linear)
+
+
+def _recording(spec: SignalSpec, folder: Folder) -> tuple[Array, Array]:
+    path, data = folder.read(spec.file or "")
+    with inside(path):
+        return read_signal(decoded(data), spec.columns or (), spec.units or (), spec.decimal)

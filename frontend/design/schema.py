@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, WithJsonSchema
 
-from zedloop.design.entries import listed
+from zedloop.design.entries import as_list, listed
 from zedloop.engine.errors import DesignError
 from zedloop.formats import quantities
 from zedloop.formats.text import shown
@@ -20,6 +20,10 @@ _HEADERS = """assert complex ctype errno features fenv float inttypes limits loc
 
 def _read(reader: Callable[[Any], Any]) -> BeforeValidator:
     return BeforeValidator(reader, json_schema_input_type=float | str)
+
+
+def _one_or_more(kind: Any) -> BeforeValidator:
+    return BeforeValidator(as_list, json_schema_input_type=kind | list[kind])
 
 
 def _identifier(name: object) -> object:
@@ -48,10 +52,6 @@ def _time_or_expression(value: object) -> object:
         raise
 
 
-def _one_or_more(value: object) -> object:
-    return given if isinstance(given := listed(value), list) else [given]
-
-
 def _column(value: object) -> object:
     if not isinstance(value, str) and type(value) is not int:
         raise DesignError(f"{shown(value)} is no column", "Give a heading, or a number from 1.")
@@ -77,28 +77,32 @@ def _schedule(value: object) -> object:
 
 Number = Annotated[float, BeforeValidator(quantities.number)]
 Size = Annotated[Number, Field(ge=0)]
+Positive = Annotated[Number, Field(gt=0)]
 Count = Annotated[int, Field(strict=True, ge=0, lt=2**63)]
 Flag = Annotated[bool, Field(strict=True)]
 Time = Annotated[float, _read(quantities.seconds)]
-Frequency = Annotated[float, _read(quantities.radians_per_second)]
+AngularFrequency = Annotated[float, _read(quantities.radians_per_second)]
 Percent = Annotated[float, _read(lambda v: quantities.with_unit(v, "%")), Field(ge=0)]
+Degrees = Annotated[float, _read(lambda v: quantities.with_unit(v, "deg", "°")), Field(ge=0)]
+Ratio = Annotated[float, _read(quantities.ratio), Field(ge=1)]
+Period = Annotated[float, _read(period), Field(gt=0)]
 # These are read once the sizes, constants and parameters are known.
-Entry = Annotated[Any, WithJsonSchema({"type": ["number", "string"]})]
-Entries = Annotated[Any, WithJsonSchema({"type": ["array", "number", "string"]})]
+RawEntry = Annotated[Any, WithJsonSchema({"type": ["number", "string"]})]
+RawEntries = Annotated[Any, WithJsonSchema({"type": ["array", "number", "string"]})]
 PerChannel = Annotated[Any, WithJsonSchema({"type": ["array", "number"]})]
 Intervals = Annotated[Any, WithJsonSchema({"type": "array"})]
 Columns = Annotated[
     list[Annotated[Any, BeforeValidator(_column), WithJsonSchema({"type": ["string", "integer"]})]],
-    BeforeValidator(_one_or_more, json_schema_input_type=str | int | list[str | int]),
+    _one_or_more(str | int),
 ]
 Name = Annotated[
     str, BeforeValidator(_identifier), WithJsonSchema({"type": "string", "pattern": f"^{_NAME}$"})
 ]
 Variable = Annotated[str | dict[str, str], BeforeValidator(_variable)]
-Units = Annotated[list[str], BeforeValidator(_one_or_more, json_schema_input_type=str | list[str])]
+Units = Annotated[list[str], _one_or_more(str)]
 
 
-class Table(BaseModel):
+class Spec(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True)
 
 
@@ -106,21 +110,21 @@ def key(description: str, default: Any = None) -> Any:
     return Field(default, description=description)
 
 
-class TableFileSpec(Table):
-    """A file, and what its own text may leave open."""
+class TableFileSpec(Spec):
+    """A data file, and how to read it where that is ambiguous."""
 
     file: str | None = key("A path from the design file's folder.")
     columns: Columns | None = key("CSV: the columns to use, by heading or by number from 1.")
     units: Units | None = key('Of the columns, if the headings give none: ["Hz", "dB", "deg"].')
-    decimal: Literal[".", ","] | None = key("CSV: the decimal mark, if the numbers leave it open.")
+    decimal: Literal[".", ","] | None = key("CSV: the decimal mark, if the numbers are ambiguous.")
 
 
-class MatrixFileSpec(Table):
+class MatrixFileSpec(Spec):
     """One key's value, read from a file."""
 
     file: str = key("A path from the design file's folder.", ...)
     variable: str | None = key("Its name in the file, if that holds several.")
-    decimal: Literal[".", ","] | None = key("CSV: the decimal mark, if the numbers leave it open.")
+    decimal: Literal[".", ","] | None = key("CSV: the decimal mark, if the numbers are ambiguous.")
 
 
 def _matrix_file(value: object) -> object:
@@ -128,17 +132,17 @@ def _matrix_file(value: object) -> object:
 
 
 Matrix = Annotated[
-    Any, BeforeValidator(_matrix_file, json_schema_input_type=Entries | MatrixFileSpec)
+    Any, BeforeValidator(_matrix_file, json_schema_input_type=RawEntries | MatrixFileSpec)
 ]
 
 
-class PidSpec(Table):
+class PidSpec(Spec):
     """kp + ki / s + kd s / (filter_time s + 1)."""
 
-    kp: Entry = 0.0
-    ki: Entry = 0.0
-    kd: Entry = 0.0
-    filter_time: Annotated[Entry, BeforeValidator(_time_or_expression)] = 0.0
+    kp: RawEntry = 0.0
+    ki: RawEntry = 0.0
+    kd: RawEntry = 0.0
+    filter_time: Annotated[RawEntry, BeforeValidator(_time_or_expression)] = 0.0
     b: Number | None = key("The weight of the reference in the proportional term.")
     c: Number | None = key("The weight of the reference in the derivative term.")
 
@@ -147,16 +151,16 @@ class PidSpec(Table):
         return self.b is not None or self.c is not None
 
 
-class LfrSpec(Table):
+class LfrSpec(Spec):
     """M = [A B1 B2; C1 D11 D12; C2 D21 D22], closed through Delta."""
 
     states: Count
     blocks: list[tuple[str, Count]] = key("Each parameter, and how often Delta repeats it.", ...)
     M: Matrix
-    offsets: dict[str, Number] = key("What is taken from each parameter in Delta.", {})
+    offsets: dict[str, Number] = key("What is subtracted from each parameter in Delta.", {})
 
 
-class StateDelaySpec(Table):
+class StateDelaySpec(Spec):
     """The term A x(t - delay) of the state equation."""
 
     A: Matrix
@@ -164,7 +168,7 @@ class StateDelaySpec(Table):
 
 
 class ModelSpec(TableFileSpec):
-    tf: Entries = key("An expression in s, or rows of them.")
+    tf: RawEntries = key("An expression in s, or rows of them.")
     num: Matrix = key("Coefficients, from the highest power down.")
     den: Matrix = key("Coefficients, from the highest power down.")
     zeros: Matrix = key('Complex ones as strings: "-1+2j".')
@@ -185,7 +189,7 @@ class ModelSpec(TableFileSpec):
 
 
 class ControllerSpec(ModelSpec):
-    limits: Intervals = key("[low, high], or a pair for each output. Brings anti-windup.")
+    limits: Intervals = key("[low, high], or a pair for each output. Adds anti-windup.")
     feedback: Literal["negative", "positive"] = key("The input is r - y, or y - r.", "negative")
     references: list[Count] | None = key(
         "Makes the inputs separate: a reference for each plant output listed, then every output."
@@ -194,12 +198,12 @@ class ControllerSpec(ModelSpec):
 
 class PlantSpec(ModelSpec):
     nonlinear: Any = key("From Python: a nonlinear python-control system for the scenarios.")
-    tolerance: Annotated[Number, Field(ge=1e-13, le=1e-2)] = key("Of its integration.", 1e-8)
+    tolerance: Annotated[Number, Field(ge=1e-13, le=1e-2)] = key("Of the ODE solver.", 1e-8)
 
 
-class DiscretizeSpec(Table):
+class DiscretizeSpec(Spec):
     method: str | None = key("tustin by default; trapezoidal if scheduled; loewner for data.")
-    prewarp: Frequency | None = key("tustin: where the response is exact, in rad/s.")
+    prewarp: AngularFrequency | None = key("tustin: where the response is exact, in rad/s.")
     alpha: Number | None = key("gbt: from 0, forward Euler, to 1, backward Euler.")
     order: Count | None = key("loewner, closed-loop and auto: the most states.")
     refine: Flag | None = key("loewner: search and make a minimax fit.")
@@ -210,41 +214,41 @@ class DiscretizeSpec(Table):
     degree: Count | None = key("For polynomial and pade.")
 
 
-class CodeSpec(Table):
+class CodeSpec(Spec):
     arithmetic: Literal["float32", "float64", "q31", "q15"] = "float32"
     target: str = key("A chip's name, or a chip file.", "host")
     compiler: str | None = key("Your own cross-compiler, such as arm-none-eabi-gcc.")
     flags: list[str] = key("Further flags for the chip's build.", [])
-    tolerance: Annotated[Number, Field(gt=0)] | None = key("Rounding, over the output's peak.")
+    tolerance: Positive | None = key("The rounding error, as a fraction of the output's peak.")
     guard: Flag = key("Refuse inputs that are not finite.", True)
-    safe_output: PerChannel = key("Given on a fault, in place of the last good output.")
+    safe_output: PerChannel = key("The output on a fault, in place of the last good output.")
     input_range: PerChannel = key("Fixed point: the real value of full scale.")
     output_range: PerChannel = key("Fixed point: the real value of full scale.")
 
 
-class LoopSpec(Table):
-    """What a real loop has that an ideal one lacks."""
+class LoopSpec(Spec):
+    """The imperfections of the sensors, the actuators and the timing."""
 
-    sensor_resolution: PerChannel = key("The step of the converter that reads each output.")
+    sensor_resolution: PerChannel = key("The quantisation step of each measurement.")
     sensor_range: Intervals = None
     sensor_noise: PerChannel = key("The standard deviation of white Gaussian noise.")
     actuator_resolution: PerChannel = None
     actuator_range: Intervals = key("Saturation that the controller does not know of.")
-    actuator_rate: PerChannel = key("The fastest change, per second.")
+    actuator_rate: PerChannel = key("The slew-rate limit, in units per second.")
     computation_delay: Time = 0.0
     jitter: Time = key("Each output is later by a random time up to this.", 0.0)
-    dropped: Annotated[Size, Field(lt=1)] = key("The chance that a sample is missed.", 0.0)
+    dropped: Annotated[Size, Field(lt=1)] = key("The probability that a sample is missed.", 0.0)
     seed: Count = 0
 
 
 class SignalSpec(TableFileSpec):
     """A step, a ramp, a sine, pieces, or a CSV file. A plain number is a step at time 0."""
 
-    type: Literal["step", "ramp", "sine", "piecewise"] | None = key("Else told from the keys.")
+    type: Literal["step", "ramp", "sine", "piecewise"] | None = key("Implied by the keys.")
     value: Number | None = None
     slope: Number | None = None
     amplitude: Number | None = None
-    frequency: Frequency | None = None
+    frequency: AngularFrequency | None = None
     phase: Number | None = key("Degrees.")
     offset: Number | None = None
     start: Time | None = None
@@ -262,33 +266,29 @@ class ScheduleSpec(SignalSpec):
     absolute: Flag | None = None
 
 
-Signal = Annotated[SignalSpec, BeforeValidator(_signal, json_schema_input_type=float | SignalSpec)]
-Signals = Annotated[
-    list[Signal], BeforeValidator(_one_or_more, json_schema_input_type=Signal | list[Signal])
+OneSignal = Annotated[
+    SignalSpec, BeforeValidator(_signal, json_schema_input_type=float | SignalSpec)
 ]
-Schedule = Annotated[
+Signals = Annotated[list[OneSignal], _one_or_more(OneSignal)]
+OneSchedule = Annotated[
     ScheduleSpec, BeforeValidator(_schedule, json_schema_input_type=float | str | ScheduleSpec)
 ]
 
 
-class TrackingSpec(Table):
+class TrackingSpec(Spec):
     overshoot: Percent | None = key("Percent of the step.")
     settling_time: Time | None = None
     rms_error: Size | None = None
     steady_state_error: Size | None = None
     peak_error: Size | None = None
-    peak_effort: Size | None = key("The largest size of a controller output.")
+    peak_effort: Size | None = key("The largest magnitude of a controller output.")
     analog_distance: Size | None = key("The largest difference from the analog loop's output.")
 
 
 class RequireSpec(TrackingSpec):
     delay_margin: Time | None = None
-    phase_margin: (
-        Annotated[float, _read(lambda v: quantities.with_unit(v, "deg", "°")), Field(ge=0)] | None
-    ) = key("Degrees.")
-    gain_margin: Annotated[float, _read(quantities.ratio), Field(ge=1)] | None = key(
-        'A factor, both up and down, or "6 dB".'
-    )
+    phase_margin: Degrees | None = key("Degrees.")
+    gain_margin: Ratio | None = key('A factor, both up and down, or "6 dB".')
     instructions: Count | None = None
     cycles: Count | None = key("AVR only.")
     flash: Count | None = key("Bytes.")
@@ -297,39 +297,40 @@ class RequireSpec(TrackingSpec):
     switching: Flag = key("Fail if the loop grows under some schedule of parameters.", True)
 
 
-class ScenarioSpec(Table):
+class ScenarioSpec(Spec):
     name: str | None = None
     duration: Annotated[Time, Field(gt=0)] | None = key("By default, long enough to settle.")
     reference: Signals | None = None
     input_disturbance: Signals | None = key("Added at the plant's input.")
     output_disturbance: Signals | None = key("Added at the plant's output.")
-    parameters: dict[str, Schedule] = key("By default, the middle of each range.", {})
-    initial_state: PerChannel = key("Of a plant given by A, B, C and D.")
+    parameters: dict[str, OneSchedule] = key("By default, the middle of each range.", {})
+    initial_state: PerChannel = key("The state at time 0 of a plant given by A, B, C and D.")
     settling_band: Annotated[Percent, Field(gt=0, lt=100)] = key("Percent of the step.", 2.0)
     require: TrackingSpec = key("Limits that hold here in place of the design's.", TrackingSpec())
 
 
-class SweepSpec(Table):
+Scenarios = Annotated[list[ScenarioSpec], _one_or_more(ScenarioSpec)]
+
+
+class SweepSpec(Spec):
     """What `zedloop sweep` varies. A spread is [low, high], or "10%" around the nominal value."""
 
-    tolerances: dict[str, Entries] = key("A spread for each of the plant's constants.", {})
-    gain: Entries = key("A spread of a factor on the plant, nominally 1.")
-    delay: Entries = key("A spread of the plant's delay.")
-    jitter: Entries = key("A spread of the jitter.")
-    corners: Flag = key("Try every corner, as well as the random cases.", True)
-    cases: Count = key("Random cases.", 200)
+    tolerances: dict[str, RawEntries] = key("A spread for each of the plant's constants.", {})
+    gain: RawEntries = key("A spread of a factor on the plant, nominally 1.")
+    delay: RawEntries = key("A spread of the plant's delay.")
+    jitter: RawEntries = key("A spread of the jitter.")
+    corners: Flag = key("Try every corner, as well as the Monte Carlo cases.", True)
+    cases: Count = key("The number of Monte Carlo cases.", 200)
     seed: Count = 0
 
 
-class DesignSpec(Table):
+class DesignSpec(Spec):
     """A zedloop design."""
 
     format: Literal[1] = 1
     name: Name = key("The prefix of every C name.", ...)
-    sample_time: Annotated[float, _read(period), Field(gt=0)] = key(
-        'Seconds, "20 ms" or "50 Hz".', ...
-    )
-    constants: dict[str, Entry] = key("Named numbers for the models' expressions.", {})
+    sample_time: Period = key('Seconds, "20 ms" or "50 Hz".', ...)
+    constants: dict[str, RawEntry] = key("Named numbers for the models' expressions.", {})
     parameters: dict[str, Intervals] = key("The range of each scheduling parameter.", {})
     controller: ControllerSpec
     plant: PlantSpec | None = key("Without it, the controller is checked as a filter.")
@@ -337,9 +338,6 @@ class DesignSpec(Table):
     discretize: DiscretizeSpec = DiscretizeSpec()
     code: CodeSpec = CodeSpec()
     loop: LoopSpec = LoopSpec()
-    scenario: Annotated[
-        list[ScenarioSpec],
-        BeforeValidator(_one_or_more, json_schema_input_type=ScenarioSpec | list[ScenarioSpec]),
-    ] = key("By default, one unit step.", [])
+    scenario: Scenarios = key("By default, one unit step.", [])
     require: RequireSpec = RequireSpec()
     sweep: SweepSpec = SweepSpec()

@@ -3,20 +3,20 @@
 import re
 from collections.abc import Mapping, Sequence
 from functools import cache
-from typing import Any, Literal, get_args, get_origin
+from typing import Any, Literal, NamedTuple, get_args, get_origin
 
 from pydantic import BaseModel
 
 from zedloop.design.schema import DesignSpec, Matrix, MatrixFileSpec
 from zedloop.engine.errors import DesignError, about
-from zedloop.formats.limits import check_nesting
+from zedloop.formats import limits
 
 PYTHON_ONLY = ("model", "nonlinear")
-Table = type[BaseModel]
-Location = tuple[int | str, ...]
+SpecType = type[BaseModel]
+KeyPath = tuple[int | str, ...]
 
 
-def dotted(path: Location) -> str:
+def dotted(path: KeyPath) -> str:
     parts = (f"[{part}]" if isinstance(part, int) else f".{part[:70]}" for part in path)
     return "".join(parts).removeprefix(".")
 
@@ -26,15 +26,22 @@ def _folded(text: str) -> str:
 
 
 @cache
-def _keys(table: Table) -> dict[str, str]:
+def _keys(table: SpecType) -> dict[str, str]:
     return {_folded(name): name for name in table.model_fields}
 
 
+class _Key(NamedTuple):
+    """What a key of the schema holds."""
+
+    table: SpecType | None
+    has_names: bool = False  # a dict, whose keys are names that the user chose
+    choices: tuple[str, ...] = ()
+
+
 @cache
-def _field(table: Table, key: str) -> tuple[Table | None, bool, tuple[str, ...]]:
-    """The table that a key holds, whether it holds names of the user's own, and its choices."""
+def _field(table: SpecType, key: str) -> _Key:
     field = table.model_fields[key]
-    inner: Table | None = MatrixFileSpec if get_args(Matrix)[1] in field.metadata else None
+    inner: SpecType | None = MatrixFileSpec if get_args(Matrix)[1] in field.metadata else None
     pending: list[Any] = [field.annotation]
     named, choices = False, list[str]()
     while pending:
@@ -46,42 +53,33 @@ def _field(table: Table, key: str) -> tuple[Table | None, bool, tuple[str, ...]]
             inner = each
         else:
             pending += get_args(each)
-    return inner, named, tuple(choices)
+    return _Key(inner, named, tuple(choices))
 
 
 def tidied(document: Mapping[str, Any]) -> dict[str, Any]:
     """A copy in the schema's spelling. The names of constants and parameters keep their case."""
     for key, value in document.items():
         with about(str(key)[:70]):
-            _check_depth(value, 1)
+            limits.check_depth(value)
     return _table(document, DesignSpec, ())
 
 
-def _check_depth(value: Any, depth: int) -> None:
-    if isinstance(value, Mapping | list | tuple):
-        check_nesting(depth)
-        for each in value.values() if isinstance(value, Mapping) else value:
-            if not isinstance(each, float):
-                _check_depth(each, depth + 1)
-
-
-def _table(given: Mapping[Any, Any], table: Table | None, path: Location) -> dict[str, Any]:
+def _table(given: Mapping[Any, Any], table: SpecType | None, path: KeyPath) -> dict[str, Any]:
     """With no table, the keys are the user's own names."""
     found: dict[str, Any] = {}
     for spelt, value in given.items():
         # The micro sign and the Greek mu look the same.
         key = str(spelt).strip().replace("µ", "μ")
         key = _keys(table).get(_folded(key), key) if table else key
+        here = (*path, key)
         if key in found:
-            raise DesignError(
-                "it is given twice, in two spellings", "Remove one.", dotted((*path, key))
-            )
+            raise DesignError("it is given twice, in two spellings", "Remove one.", dotted(here))
         known = table and key in table.model_fields
-        found[key] = _value(value, table, key, (*path, key)) if table and known else value
+        found[key] = _value(value, table, key, here) if table and known else value
     return found
 
 
-def _value(value: Any, table: Table, key: str, path: Location) -> Any:
+def _value(value: Any, table: SpecType, key: str, path: KeyPath) -> Any:
     inner, named, choices = _field(table, key)
     if isinstance(value, str):
         return _word(value, key, choices)
@@ -114,39 +112,26 @@ def _word(text: str, key: str, choices: tuple[str, ...]) -> str:
     return next((choice for choice in choices if _folded(choice) == _folded(text)), text)
 
 
-def tidied_path(parts: Sequence[str]) -> list[str]:
-    """The parts of a dotted key, of which some may name a scenario, a constant or a parameter."""
-    table: Table | None = DesignSpec
-    found, named = [], False
-    for part in (part.strip() for part in parts):
-        key = _keys(table).get(_folded(part)) if table and not named else None
-        found.append(key or (part.replace("µ", "μ") if named else part))
-        if table and key:
-            table, named, _ = _field(table, key)
-        else:
-            named = False
-    return found
+class Followed(NamedTuple):
+    parts: list[str]  # in the schema's spelling
+    table: SpecType  # the last table that they pass through
 
 
-def table_at(path: Location) -> Table:
-    table: Table = DesignSpec
-    named = False
-    for part in path:
-        if not named and isinstance(part, str) and part in table.model_fields:
-            inner, named, _ = _field(table, part)
-            table = inner or table
-        else:
-            named = False
-    return table
+def follow(path: Sequence[int | str]) -> Followed:
+    """Walk down the schema. Some parts may name a scenario, a constant or a parameter."""
+    table: SpecType = DesignSpec
+    parts, kind = [], _Key(table)
+    for part in (str(part).strip() for part in path):
+        key = _keys(table).get(_folded(part)) if kind.table and not kind.has_names else None
+        parts.append(key or (part.replace("µ", "μ") if kind.has_names else part))
+        kind = _field(table, key) if key else _Key(kind.table)
+        table = kind.table or table
+    return Followed(parts, table)
 
 
 def homes(key: str) -> list[str]:
     """Where a key that was put under the wrong heading would be known."""
     if _folded(key) in _keys(DesignSpec):
         return ["at the top, above the first [table]"]
-    tables = {name: _field(DesignSpec, name)[0] for name in DesignSpec.model_fields}
-    return [
-        f"under [{name}]"
-        for name, table in tables.items()
-        if table and _folded(key) in _keys(table)
-    ]
+    tables = {name: _field(DesignSpec, name).table for name in DesignSpec.model_fields}
+    return [f"under [{name}]" for name, t in tables.items() if t and _folded(key) in _keys(t)]

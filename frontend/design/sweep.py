@@ -16,12 +16,11 @@ from zedloop.engine.plant import Plant
 from zedloop.engine.text import suggest
 from zedloop.formats import quantities
 from zedloop.formats.folder import Folder
-from zedloop.formats.limits import MOST_PLANT_DELAY
+from zedloop.formats.limits import CORNERS, MOST_PLANT_DELAY
 from zedloop.verify.sweep.plan import Spread, SweepPlan
 
 # What varies when the design does not say: the gain, and the delay by up to this many samples.
 DEFAULT_GAIN, DEFAULT_DELAY = "10%", 0.5
-MOST_CORNERS = 4096
 OWN_NAMES = ("gain", "delay", "jitter")
 
 
@@ -52,12 +51,8 @@ def read_plan(spec: DesignSpec, context: Context, loop: Loop) -> SweepPlan:
                     )
     plant_with = partial(_plant_with, spec, context.folder) if table.tolerances else None
     plan = SweepPlan(spreads, table.corners, table.cases, table.seed, plant_with, is_default)
-    if plan.corners > MOST_CORNERS:
-        raise DesignError(
-            f"there are {plan.corners} corners, and the limit is {MOST_CORNERS}",
-            "Vary fewer things, or set it to false.",
-            "sweep.corners",
-        )
+    with about("sweep.corners"):
+        CORNERS.check(plan.corners)
     if plan.total == 1:
         raise DesignError("there is nothing to try", "Ask for corners or cases.", "sweep.cases")
     return plan

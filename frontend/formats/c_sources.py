@@ -12,7 +12,7 @@ _INCLUDE = re.compile(
     r'/\*.*?\*/|//[^\n]*|^([ \t]*#[ \t]*include[ \t]*")([^"\n]+)"|"(?:\\.|[^"\\\n])*"',
     re.DOTALL | re.MULTILINE,
 )
-# Where a header is looked for, from the source folder, if it is not beside the file that asks.
+# Where a header is looked for, from the source folder, if it is not beside the including file.
 _SEARCHED = (".", "include", "../include")
 
 
@@ -45,7 +45,7 @@ def read_own_code(folder: Path, name: str) -> OwnCode:
 
 
 class _Gathering:
-    """Builds happen in an empty folder, so every file gets a name inside one."""
+    """Collects the files. They are built in an empty folder, so each gets a name inside it."""
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder.resolve()
@@ -80,6 +80,8 @@ class _Gathering:
         return [*included, *filter(None, bodies)]
 
     def _redirected(self, path: Path, text: str, names: dict[Path, str]) -> str:
+        """The text with each #include pointing at that file's new name."""
+
         def redirect(match: re.Match[str]) -> str:
             if not match[2] or (target := self.find(match[2], path.parent)) is None:
                 return match[0]

@@ -11,7 +11,7 @@ import numpy as np
 from zedloop.engine.errors import DesignError
 from zedloop.engine.models.scheduled.lfr import LFR, Model
 from zedloop.engine.models.state_space import StateSpace, absorb_delay
-from zedloop.formats.limits import MOST_STATES
+from zedloop.formats import limits
 from zedloop.formats.output import MARK
 
 Variables = dict[str, Any]
@@ -29,13 +29,13 @@ def check_format(path: Path) -> None:
 def exported(model: Model, path: Path) -> bytes:
     """The contents of the file at `path`, in the format that its name gives."""
     variables = _scheduled(model) if isinstance(model, LFR) else _linear(model)
-    # `discrete` tells a reader that Ts belongs to the model, and is no loose variable.
+    # `discrete` tells a reader that Ts belongs to the model, and does not merely share its file.
     return _WRITERS[path.suffix.lower()](variables | {"Ts": model.sample_time, "discrete": True})
 
 
 def _linear(model: StateSpace) -> Variables:
-    """A delay becomes states, which no reader can overlook, unless those would be too many."""
-    if model.order <= MOST_STATES:
+    """A delay is written as states, so that no reader drops it, unless they would be too many."""
+    if model.order <= limits.STATES.most:
         model = absorb_delay(model)
     delay = {"InputDelay": float(model.delay_samples)} if model.delay_samples else {}
     return {name: getattr(model, name) for name in "ABCD"} | delay

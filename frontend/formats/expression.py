@@ -1,16 +1,17 @@
 """Arithmetic expressions, parsed into a list of operations and never given to Python to run."""
 
 import cmath
-import difflib
 import math
 import operator
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 from zedloop.engine.errors import DesignError
-from zedloop.formats.limits import HIGHEST_POWER, MOST_CHARACTERS, MOST_USES, at_most, check_nesting
+from zedloop.engine.text import did_you_mean
+from zedloop.formats.limits import CHARACTERS, HIGHEST_POWER, USES, check_nesting
+from zedloop.formats.text import NUMBER, shown
 
 CONSTANTS = {"pi": math.pi}
 FUNCTIONS = ("exp", "sqrt")
@@ -20,38 +21,44 @@ SIGNS = str.maketrans(
     | {"µ": "μ", "\u200b": None, "\ufeff": None}
 )
 _BRACKETS = str.maketrans("[{]}", "(())")
-_RAISED = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻", "0123456789-")
-_TOKEN = re.compile(r"\s*((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|[^\W\d]\w*|\*\*|\S)")
+_SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻", "0123456789-")
+_TOKEN = re.compile(rf"\s*({NUMBER}|[^\W\d]\w*|\*\*|\S)")
 _OPERANDS = {"number": 0, "name": 0, "negate": 1, "e^": 1, "exp": 1, "sqrt": 1}
 _BINARY = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
 
 
-@dataclass(frozen=True)
-class Expression:
-    """Operations in postfix order: ("number", value), ("name", name), or (operator, None)."""
+class Operation(NamedTuple):
+    kind: str  # "number", "name", "negate", "e^", a function or a binary operator
+    item: Any = None  # the number or the name
 
+
+_PREFIXES = {"+": (), "-": (Operation("negate"),), "√": (Operation("sqrt"),)}
+
+
+@dataclass(frozen=True)
+class ParsedExpression:
     text: str
-    steps: tuple[tuple[str, Any], ...]
+    steps: tuple[Operation, ...]  # in postfix order
 
     @property
     def names(self) -> set[str]:
-        return {name for kind, name in self.steps if kind in ("name", "e^")}
+        return {step.item for step in self.steps if step.kind in ("name", "e^")}
 
-    def terms(self) -> list["Expression"]:
+    def terms(self) -> list["ParsedExpression"]:
         """The terms of the outermost sum, each with its sign."""
         steps, found = self.steps, []
-        while steps[-1][0] in ("+", "-"):
+        while (sign := steps[-1].kind) in ("+", "-"):
             start, needed = len(steps) - 1, 1
             while needed:
                 start -= 1
-                needed += _OPERANDS.get(steps[start][0], 2) - 1
-            found.append(steps[start:-1] + (("negate", None),) * (steps[-1][0] == "-"))
+                needed += _OPERANDS.get(steps[start].kind, 2) - 1
+            found.append(steps[start:-1] + _PREFIXES[sign])
             steps = steps[:start]
-        return [Expression(self.text, each) for each in reversed([*found, steps])]
+        return [replace(self, steps=each) for each in reversed([*found, steps])]
 
     def check_uses(self, constants: Mapping[str, Any]) -> None:
-        """Refuse what would be too large to keep exact, counting each power as that many uses."""
-        stack: list[tuple[float, int]] = []  # the uses of variables, and the first step
+        """Refuse what is too large for exact arithmetic. x^n counts as n uses of x."""
+        stack: list[tuple[float, int]] = []  # for each operand, its uses and its first step
         for i, (kind, item) in enumerate(self.steps):
             if kind in ("number", "name"):
                 known = kind == "number" or isinstance(constants.get(item, 1.0), float)
@@ -59,11 +66,10 @@ class Expression:
             elif kind not in _OPERANDS:
                 (right, middle), (left, start) = stack.pop(), stack.pop()
                 if kind == "^" and left and not right:
-                    left *= max(
-                        1, abs(Expression(self.text, self.steps[middle:i]).evaluate(constants))
-                    )
+                    power = replace(self, steps=self.steps[middle:i]).evaluate(constants)
+                    left *= max(1, abs(power))
                 stack.append((left + right, start))
-                at_most(left + right, MOST_USES, "or more uses of variables", "Simplify it.")
+                USES.check(left + right)
 
     def evaluate(
         self,
@@ -98,20 +104,19 @@ class Expression:
                 if isinstance(stack[-1], float | complex) and not cmath.isfinite(stack[-1]):
                     raise OverflowError
         except ZeroDivisionError:
-            raise DesignError(f"{_quoted(self.text)} divides by zero", "Correct it.") from None
+            raise DesignError(f"{shown(self.text)} divides by zero", "Correct it.") from None
         except OverflowError:
-            raise DesignError(f"{_quoted(self.text)} overflows", "Rescale its units.") from None
+            raise DesignError(f"{shown(self.text)} overflows", "Rescale its units.") from None
         return stack[0]
 
 
 def _look_up(name: str, values: Mapping[str, Any]) -> Any:
     if name in values or name in CONSTANTS:
         return values.get(name, CONSTANTS.get(name))
-    known, name = {**CONSTANTS, **values}, name[:70]
+    known, name = [*{**CONSTANTS, **values}], name[:70]
     if name.lower() in ("nan", "inf", "infinity"):
         raise DesignError(f"the expression holds {name}", "Give finite numbers.")
-    close = difflib.get_close_matches(name, known, 1) or [n for n in known if n == name.lower()]
-    hint = f"Did you mean {close[0]}? " if close else ""
+    hint = did_you_mean(name, known) or did_you_mean(name.lower(), known)
     if name[:-1] in known and name[-1] in known:
         hint = f"Did you mean {name[:-1]} * {name[-1]}? "
     if name == "z":
@@ -148,26 +153,24 @@ def _power(base: Any, power: Any) -> Any:
     return base ** int(power)
 
 
-def _quoted(text: str) -> str:
-    return repr(text if len(text) <= 70 else f"{text[:67]}...")
-
-
-def parse(text: str) -> Expression:
-    at_most(len(text), MOST_CHARACTERS, "characters in the expression", "Give matrices instead.")
-    plain = re.sub("[⁰¹²³⁴⁵⁶⁷⁸⁹⁻]+", lambda run: f"^({run[0].translate(_RAISED)})", text)
+def parse(text: str) -> ParsedExpression:
+    CHARACTERS.check(len(text))
+    plain = re.sub("[⁰¹²³⁴⁵⁶⁷⁸⁹⁻]+", lambda run: f"^({run[0].translate(_SUPERSCRIPTS)})", text)
     plain = plain.translate(SIGNS).translate(_BRACKETS).replace("π", " pi ")
     plain = " ".join(plain.split())
     parser = _Parser(text, _TOKEN.findall(plain))
     parser.sum(0)
     if parser.next:
         raise parser.unexpected()
-    return Expression(text, tuple(parser.steps))
+    return ParsedExpression(text, tuple(parser.steps))
 
 
 class _Parser:
+    """Recursive descent. Each of sum, product, signed and atom reads one level of precedence."""
+
     def __init__(self, text: str, tokens: list[str]) -> None:
         self.text, self.tokens, self.at = text, [*tokens, "", ""], 0
-        self.steps: list[tuple[str, Any]] = []
+        self.steps: list[Operation] = []
 
     @property
     def next(self) -> str:
@@ -183,17 +186,18 @@ class _Parser:
         remedy = "Write numbers, names, + - * / ^ and matching parentheses."
         if self.next == ",":
             remedy = "Write decimals with a point and no thousands separator: 7.854 or 7854."
-        found = f"has an unexpected {_quoted(self.next)}" if self.next else "ends too soon"
-        before = " ".join(self.tokens[max(self.at - 3, 0) : self.at])
-        return DesignError(
-            f"{_quoted(self.text)} {found}" + f" after {_quoted(before)}" * bool(before), remedy
-        )
+        found = f"has an unexpected {shown(self.next)}" if self.next else "ends too soon"
+        after = f" after {shown(self._recent())}" if self.at else ""
+        return DesignError(f"{shown(self.text)} {found}{after}", remedy)
+
+    def _recent(self, ahead: int = 0) -> str:
+        return " ".join(self.tokens[max(self.at - 3, 0) : self.at + ahead])
 
     def sum(self, depth: int) -> None:
         self.product(depth)
         while sign := self.take("+", "-"):
             self.product(depth)
-            self.steps.append((sign, None))
+            self.steps.append(Operation(sign))
 
     def product(self, depth: int) -> None:
         self.signed(depth)
@@ -201,16 +205,15 @@ class _Parser:
         while (sign := self.take("*", "/")) or self._starts_factor():
             if not sign and divided and not self._starts_exponential():
                 raise DesignError(
-                    f"{' '.join(self.tokens[max(self.at - 3, 0) : self.at + 1])!r} is ambiguous: "
-                    "a / b c may mean a / (b c) or (a / b) c",
+                    f"{self._recent(1)!r} is ambiguous: a / b c may mean a / (b c) or (a / b) c",
                     "Add parentheses or a * to say which.",
                 )
             self.signed(depth)
-            self.steps.append((sign or "*", None))
+            self.steps.append(Operation(sign or "*"))
             divided = sign == "/"
 
     def _starts_factor(self) -> bool:
-        """A number follows a factor only after a parenthesis: "2 3" and "s 2" are slips."""
+        """Whether a product is implied, as in "2 s". "2 3" and "s 2" are typing errors."""
         if _is_number(self.next):
             return self.tokens[self.at - 1] == ")"
         return self.next in ("(", "√") or self.next.isidentifier()
@@ -220,33 +223,32 @@ class _Parser:
 
     def signed(self, depth: int, raised: bool = False) -> None:
         check_nesting(depth)
-        if sign := self.take("+", "-", "√"):
+        if sign := self.take(*_PREFIXES):
             self.signed(depth + 1, raised)
-            self.steps += {"+": [], "-": [("negate", None)], "√": [("sqrt", None)]}[sign]
+            self.steps += _PREFIXES[sign]
         elif self.next == "e" and self._starts_exponential():
             self.at += 2
             grouped = self.next == "("
             self.signed(depth + 1)
             if not grouped and self._starts_factor():
-                raise DesignError(
-                    f"{_quoted(self.text)} is ambiguous", "Write e^(...) or exp(...)."
-                )
-            self.steps.append(("e^", "e"))
+                raise DesignError(f"{shown(self.text)} is ambiguous", "Write e^(...) or exp(...).")
+            self.steps.append(Operation("e^", "e"))
         else:
             self.atom(depth)
             if self.take("^", "**"):
                 if raised:  # MATLAB takes these from the left, and Python from the right
                     raise DesignError(
-                        f"{_quoted(self.text)} is ambiguous: a^b^c may mean (a^b)^c or a^(b^c)",
+                        f"{shown(self.text)} is ambiguous: a^b^c may mean (a^b)^c or a^(b^c)",
                         "Add parentheses to say which.",
                     )
                 self.signed(depth + 1, raised=True)
-                self.steps.append(("^", None))
+                self.steps.append(Operation("^"))
 
     def atom(self, depth: int) -> None:
         token = self.next
         if _is_number(token) or (token.isidentifier() and token not in FUNCTIONS):
-            self.steps.append(("number", float(token)) if _is_number(token) else ("name", token))
+            kind, item = ("number", float(token)) if _is_number(token) else ("name", token)
+            self.steps.append(Operation(kind, item))
             self.at += 1
             return
         function = self.take(*FUNCTIONS)
@@ -255,7 +257,8 @@ class _Parser:
         self.sum(depth + 1)
         if not self.take(")"):
             raise self.unexpected()
-        self.steps += [(function, None)] * bool(function)
+        if function:
+            self.steps.append(Operation(function))
 
 
 def _is_number(token: str) -> bool:

@@ -2,45 +2,37 @@
 
 import math
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from zedloop.engine.errors import DesignError
 from zedloop.formats.text import shown
 
-# For each unit: its quantity, and its size in rad/s, radians or seconds.
+
+class Unit(NamedTuple):
+    quantity: str
+    size: float  # in rad/s, radians or seconds
+    spellings: str  # a pattern, in lower case
+
+
 UNITS = {
-    "Hz": ("frequency", 2 * math.pi),
-    "kHz": ("frequency", 2e3 * math.pi),
-    "MHz": ("frequency", 2e6 * math.pi),
-    "rad/s": ("frequency", 1.0),
-    "dB": ("magnitude", 1.0),
-    "abs": ("magnitude", 1.0),
-    "deg": ("phase", math.pi / 180),
-    "rad": ("phase", 1.0),
-    "real": ("real", 1.0),
-    "imag": ("imag", 1.0),
-    "s": ("time", 1.0),
-    "ms": ("time", 1e-3),
-    "us": ("time", 1e-6),
-    "ns": ("time", 1e-9),
-    "min": ("time", 60.0),
-    "h": ("time", 3600.0),
-}
-_SPELLINGS = {
-    "Hz": "hz|hertz",
-    "rad/s": "rad(ian)?s?(/| per | )s(ec(ond)?)?|radps",
-    "dB": "db|decibels?",
-    "abs": "abs(olute)?|lin(ear)?|ratio|v/v",
-    "deg": "deg(ree)?s?|°|º|grad",
-    "rad": "rad(ian)?s?",
-    "real": "re(al)?",
-    "imag": "im(ag(inary)?)?",
-    "s": "s|sec(ond)?s?",
-    "ms": "ms(ec)?|millis(econds?)?",
-    "us": "[uµμ]s(ec)?|micros(econds?)?",
-    "ns": "ns(ec)?|nanoseconds?",
-    "min": "min(ute)?s?",
-    "h": "h|hours?",
+    "Hz": Unit("frequency", 2 * math.pi, "hz|hertz"),
+    "kHz": Unit("frequency", 2e3 * math.pi, "khz"),
+    "MHz": Unit("frequency", 2e6 * math.pi, "mhz"),
+    "rad/s": Unit("frequency", 1.0, "rad(ian)?s?(/| per | )s(ec(ond)?)?|radps"),
+    "dB": Unit("magnitude", 1.0, "db|decibels?"),
+    "abs": Unit("magnitude", 1.0, "abs(olute)?|lin(ear)?|ratio|v/v"),
+    "deg": Unit("phase", math.pi / 180, "deg(ree)?s?|°|º|grad"),
+    "rad": Unit("phase", 1.0, "rad(ian)?s?"),
+    "real": Unit("real", 1.0, "re(al)?"),
+    "imag": Unit("imag", 1.0, "im(ag(inary)?)?"),
+    "s": Unit("time", 1.0, "s|sec(ond)?s?"),
+    "ms": Unit("time", 1e-3, "ms(ec)?|millis(econds?)?"),
+    "us": Unit("time", 1e-6, "[uµμ]s(ec)?|micros(econds?)?"),
+    "ns": Unit("time", 1e-9, "ns(ec)?|nanoseconds?"),
+    "min": Unit("time", 60.0, "min(ute)?s?"),
+    "h": Unit("time", 3600.0, "h|hours?"),
 }
 _NAMES = {
     "frequency": r"fr[eé][qc]\w*|^[fw]$|omega|ω",
@@ -49,7 +41,7 @@ _NAMES = {
 }
 _PER_SECOND = r"(?i)(?<![a-z])rad(ian)?s?[ _]*(/|per|_)[ _]*s(ec(ond)?)?(?![a-z])"
 _TIME = r"t|time|elapsed( time)?|timestamp|zeit|temps|tiempo|tempo"
-# These are the response with its sign turned, or with 180 degrees added.
+# These columns hold the response negated, or with 180 degrees added, so they are never picked.
 _OTHER_SENSE = r"atten\w*|loss|lag|margin"
 
 
@@ -64,19 +56,22 @@ def unit_named(text: str) -> str | None:
     # mHz and MHz differ by 1e9, so only the right spelling will do.
     if plain == "mhz":
         return "MHz" if text.strip().startswith("M") else None
-    return next((u for u in UNITS if re.fullmatch(_SPELLINGS.get(u, u.lower()), plain)), None)
+    return next((u for u in UNITS if re.fullmatch(UNITS[u].spellings, plain)), None)
 
 
-def given_units(units: list[str] | None, *quantities: str) -> list[str]:
-    """The design's `units`, each of one of these quantities."""
-    allowed = [unit for unit, (quantity, _) in UNITS.items() if quantity in quantities]
-    for text in units or ():
-        if unit_named(text) not in allowed:
-            raise DesignError(
-                f"{shown(text)} is no unit here", f"In units, use {', '.join(allowed)}."
-            )
-    found = [unit_named(text) or "" for text in units or ()]
-    if len({UNITS[unit][0] for unit in found}) < len(found):
+def units_of(*quantities: str) -> list[str]:
+    return [name for name, unit in UNITS.items() if unit.quantity in quantities]
+
+
+def given_units(units: Sequence[str], *quantities: str) -> dict[str, str]:
+    """The units that the user gave, by their quantities, which must be among these."""
+    allowed, found = units_of(*quantities), {}
+    for text in units:
+        if (unit := unit_named(text) or "") not in allowed:
+            remedy = f"In units, use {', '.join(allowed)}."
+            raise DesignError(f"{shown(text)} is no unit here", remedy)
+        found[UNITS[unit].quantity] = unit
+    if len(found) < len(units):
         raise DesignError("two of the units are of one quantity", "In units, give one for each.")
     return found
 
@@ -95,14 +90,14 @@ def response_heading(heading: str) -> Heading:
 
     if says(_OTHER_SENSE):
         return Heading()
-    units = {unit for word in words if (unit := unit_named(word)) and UNITS[unit][0] != "time"}
+    units = {unit for word in words if (unit := unit_named(word))} - set(units_of("time"))
     named = [quantity for quantity, pattern in _NAMES.items() if says(pattern)]
     if named == ["frequency"] and re.search(r"(?i)log|\d *[*x×^]|[*x×] *\d|1e|10", heading):
         return Heading()  # scaled in a way that no unit here describes
     if "dB" in units:
         units.discard("abs")  # as in "abs(G) (dB)"
     if len(units) == 1:
-        quantity = UNITS[unit := units.pop()][0]
+        quantity = UNITS[unit := units.pop()].quantity
         # "Gain: Real" is a real part, but "Frequency (rad)" is no phase.
         if quantity in named or not named or quantity in ("real", "imag"):
             return Heading(quantity, unit)
@@ -110,7 +105,7 @@ def response_heading(heading: str) -> Heading:
 
 
 def time_heading(heading: str) -> Heading:
-    """A bare "time" is in seconds, as every bare time is. One with an unknown unit has none."""
+    """A heading of "time" alone is in seconds. If it names an unknown unit, its unit is None."""
     text = " ".join(heading[:200].casefold().replace("_", " ").split())
     if found := re.fullmatch(
         rf"({_TIME})(?:\b| ?(?=[mun]?s$))(?: in\b)?[ /(\[,]*(.*?)[)\] ]*", text
@@ -119,4 +114,4 @@ def time_heading(heading: str) -> Heading:
         return Heading("time", unit_named(found[3]) if found[3] else bare)
     bracketed = re.search(r"[(\[]([^(\[]*)[)\]]$", text)
     unit = unit_named(bracketed[1] if bracketed else text if len(text) > 3 else "")
-    return Heading("time", unit) if unit and UNITS[unit][0] == "time" else Heading()
+    return Heading("time", unit) if unit in units_of("time") else Heading()

@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 
 from zedloop.engine.errors import DesignError
-from zedloop.formats.limits import (
-    MOST_ARRAYS,
-    MOST_BYTES,
-    MOST_VARIABLES,
-    at_most,
-    check_nesting,
-    check_unpacked,
+from zedloop.formats import limits
+from zedloop.formats.values import (
+    SAVE_OBJECT,
+    Struct,
+    Unreadable,
+    cell_array,
+    class_object,
+    refusing_damage,
 )
-from zedloop.formats.values import SAVE_OBJECT, Cell, Struct, Unreadable, class_object, damaged
 
 HEADER = 128
 # The types of elements, and the classes of arrays, of the MAT-File Format's tables 1-1 and 1-3.
@@ -30,26 +30,26 @@ SLACK = 1000
 
 
 def is_matfile(data: bytes) -> bool:
-    return data[124:HEADER] in (b"\0\1IM", b"\1\0MI", b"\0\2IM", b"\2\0MI") or data[1:4] == b"HDF"
+    return data[124:HEADER] in (b"\0\1IM", b"\1\0MI") or _is_hdf5(data)
+
+
+def _is_hdf5(data: bytes) -> bool:
+    return data[124:HEADER] in (b"\0\2IM", b"\2\0MI") or data[1:4] == b"HDF"
 
 
 def read_matfile(data: bytes) -> Struct:
-    if data[1:4] == b"HDF" or data[124:HEADER] in (b"\0\2IM", b"\2\0MI"):
+    if _is_hdf5(data):
         raise DesignError(
             "it is a version 7.3 (HDF5) file",
             "Save it again in MATLAB by: s = load('old.mat'); save('model.mat', '-struct', 's', "
             f"'-v7'). If the model is an object in sys: {SAVE_OBJECT}",
         )
-    try:
-        if not is_matfile(data):
-            if 0 not in data[:4]:
-                raise ValueError("no MAT-file header")
-            return _loaded(data)  # version 4, which has neither nesting nor compression
-        return _Walk(data).variables()
-    except DesignError:
-        raise
-    except Exception as error:  # scipy reports a bad file by a dozen kinds of exception
-        raise damaged(error) from None
+    with refusing_damage():
+        if is_matfile(data):
+            return _Checker(data).variables()
+        if 0 not in data[:4]:
+            raise ValueError("no MAT-file header")
+        return _loaded(data)  # version 4, which has neither nesting nor compression
 
 
 def _loaded(data: bytes) -> Struct:
@@ -65,11 +65,10 @@ def _loaded(data: bytes) -> Struct:
 def _plain(value: Any) -> Any:
     kind = type(value).__name__
     if kind in ("MatlabOpaque", "MatlabObject", "MatlabFunction"):
-        return class_object(
-            getattr(value, "classname", "class" if "Opaque" in kind else "function")
-        )
+        unnamed = "class" if "Opaque" in kind else "function"
+        return class_object(getattr(value, "classname", unnamed))
     if hasattr(value, "toarray"):
-        if 8 * math.prod(value.shape) > MOST_BYTES // 4:
+        if 8 * math.prod(value.shape) > limits.MOST_BYTES // 4:
             return Unreadable("a sparse matrix is too large to fill in", "Reduce the model.")
         value = value.tocsc()
         value.check_format(full_check=True)  # toarray trusts the indices
@@ -78,16 +77,14 @@ def _plain(value: Any) -> Any:
         return value
     if value.dtype.kind == "U":
         return "\n".join(value.ravel().tolist())
-    if value.ndim > 2:
-        return Unreadable("a cell array has more than two dimensions", "Save one model of it.")
     items = list(value.ravel(order="F"))
     if names := value.dtype.names:
         structs = [{name: _plain(item[name]) for name in names} for item in items]
-        return structs[0] if len(structs) == 1 else Cell.by_columns(structs, len(value))
-    return Cell.by_columns([_plain(item) for item in items], len(value))
+        return structs[0] if value.shape == (1, 1) else cell_array(structs, value.shape)
+    return cell_array([_plain(item) for item in items], value.shape)
 
 
-class _Walk:
+class _Checker:
     """Checks the sizes and types that a file claims, since scipy allocates and indexes by them.
 
     Like scipy it steps through an array part by part, because Octave overstates some arrays' sizes.
@@ -107,18 +104,18 @@ class _Walk:
             start += 8 + size
             if kind == COMPRESSED:
                 inflater = zlib.decompressobj()
-                whole = inflater.decompress(whole[8:], MOST_BYTES - self.unpacked + 1)
+                whole = inflater.decompress(whole[8:], limits.MOST_BYTES - self.unpacked + 1)
                 self.unpacked += len(whole)
-                check_unpacked(self.unpacked)
+                limits.check_unpacked(self.unpacked)
                 if not inflater.eof:
                     raise ValueError("the compressed data ends early")
             self.data, self.at = memoryview(whole), 0
-            name, kind_name = self.array(0)
-            if kind_name:  # scipy calls every class object "None", so their names are taken here
-                found[name] = class_object(kind_name)
+            name, class_name = self.array(0)
+            if class_name:  # scipy calls every class object "None", so their names are taken here
+                found[name] = class_object(class_name)
             elif name:  # the variable without a name is the objects' private store
                 found |= _loaded(self.file[:HEADER] + whole)
-                at_most(len(found), MOST_VARIABLES, "or more variables", "Save only the model.")
+                limits.VARIABLES.check(len(found))
         return found
 
     def part(self) -> bytes:
@@ -136,8 +133,8 @@ class _Walk:
         return struct.unpack(f"{self.order}{len(part) // 4}I", part)
 
     def array(self, depth: int) -> tuple[str, str]:
-        """Its name and, if it is a class object, its class."""
-        check_nesting(depth)
+        """Step over one array. Gives its name and, if it is a class object, its class."""
+        limits.check_nesting(depth)
         self.arrays += 1
         kind, size = struct.unpack_from(f"{self.order}II", self.data, self.at)
         self.at += 8
@@ -148,9 +145,9 @@ class _Walk:
         flags, _ = self.integers()
         kind, halves = flags & 0xFF, 2 if flags & COMPLEX else 1
         if kind == OPAQUE:
-            name, _, kind_name = (self.part().decode() for _ in range(3))
+            name, _, class_name = (self.part().decode() for _ in range(3))
             self.array(depth + 1)
-            return name, kind_name or "class"
+            return name, class_name or "class"
         shape, name = self.integers(), self.part().decode("latin-1")
         # An empty array takes no room in the file, however long its other sides are.
         claimed = math.prod(filter(None, shape)) if kind != SPARSE else 0
@@ -164,11 +161,10 @@ class _Walk:
             inner = math.prod(shape) * (len(self.part()) // width)
             self.arrays += 0 if inner else math.prod(shape)
         elif kind not in (CELL, FUNCTION):
-            filled = [
-                len(self.part()) for _ in range({CHAR: 1, SPARSE: 2 + halves}.get(kind, halves))
-            ]
+            parts = {CHAR: 1, SPARSE: 2 + halves}.get(kind, halves)
+            filled = [len(self.part()) for _ in range(parts)]
             self.arrays += 0 if all(filled) else claimed // SLACK
         for _ in range(inner):
             self.array(depth + 1)
-        at_most(self.arrays, MOST_ARRAYS, "or more arrays", "Save only the model.")
+        limits.ARRAYS.check(self.arrays)
         return name, ""

@@ -15,7 +15,7 @@ _TIDY = str.maketrans(
 _SHAPE = re.compile(r"[-+]?(?:[0-9]{1,3}(?: [0-9]{3})+|[.,]?[0-9])[0-9.,]*(?:e[-+]?[0-9]+)?")
 _NOT_FINITE = re.compile(r"[-+]?(nan|inf|infinity|∞)", re.IGNORECASE)
 # 7,854 and 7.854 are each a decimal in one country and a whole number in another.
-_TWO_WAYS = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+_AMBIGUOUS = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _WRITTEN = {
     mark: re.compile(
         rf"[-+]?([0-9]*|[1-9][0-9]{{0,2}}([{group} ][0-9]{{3}})+)([{mark}][0-9]*)?(e[-+]?[0-9]+)?"
@@ -54,18 +54,19 @@ def numerals(
 
 
 def _decimal_mark(cells: Sequence[str], lines: Sequence[int], usual: str | None) -> str:
+    """The mark that some cell proves, else the usual one. What stays ambiguous is refused."""
     proved, grouped = None, False
-    doubtful: dict[str, int] = {}
+    ambiguous: dict[str, int] = {}
     for i, cell in enumerate(cells):
-        if _TWO_WAYS.fullmatch(cell):
-            doubtful.setdefault(cell[-4], i)
+        if _AMBIGUOUS.fullmatch(cell):
+            ambiguous.setdefault(cell[-4], i)
         elif (count := cell.count(".") + cell.count(",")) > 1:
             grouped = True
             proved = proved or ("." if _WRITTEN["."].fullmatch(cell) else ",")
         elif count and not proved:
             proved = "." if "." in cell else ","
     mark = proved or usual
-    for other, i in doubtful.items():
+    for other, i in ambiguous.items():
         if other != mark and not grouped:
             whole, part = cells[i].split(other)
             raise DesignError(

@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from zedloop.engine.errors import DesignError
-from zedloop.formats.limits import MOST_ARRAYS, MOST_CELLS, at_most, check_nesting, check_unpacked
-from zedloop.formats.values import Cell, Struct, Unreadable, class_object, damaged
+from zedloop.formats import limits
+from zedloop.formats.values import Struct, Unreadable, cell_array, class_object, refusing_damage
 
 _KEYWORD = re.compile(r"[#%]\s*(\w+):(.*)")
 _NUMERIC = re.compile(r"(float |u?int\d+ |null_)?(complex |bool )?(scalar|matrix)|bool")
@@ -19,19 +18,15 @@ def is_octave_text(text: str) -> bool:
 
 
 def read_octave(text: str) -> Struct:
-    at_most(text.count("\n"), MOST_CELLS, "lines", "Save only the model's variables.")
-    reader, found = _Reader(text), {}
-    try:
-        while reader.seek():
-            name, found[name] = reader.variable(0)
-    except DesignError:
-        raise
-    except (ValueError, KeyError, IndexError, ArithmeticError, AttributeError, TypeError) as error:
-        raise damaged(f"near line {reader.at}: {error}") from None
+    limits.VALUES.check(text.count("\n"), "lines")
+    parser, found = _OctaveParser(text), {}
+    with refusing_damage(lambda: f"near line {parser.at}: "):
+        while parser.seek():
+            name, found[name] = parser.variable(0)
     return found
 
 
-class _Reader:
+class _OctaveParser:
     def __init__(self, text: str) -> None:
         self.lines, self.at = text.split("\n"), 0
         self.arrays = self.filled = 0
@@ -41,6 +36,7 @@ class _Reader:
         return (found[1], found[2].strip()) if found else ("", "")
 
     def seek(self) -> bool:
+        """Go to the next variable, if there is one."""
         while self.at < len(self.lines) and self.keyword()[0] != "name":
             self.at += 1
         return self.at < len(self.lines)
@@ -64,9 +60,9 @@ class _Reader:
         return found
 
     def variable(self, depth: int) -> tuple[str, Any]:
-        check_nesting(depth)
+        limits.check_nesting(depth)
         self.arrays += 1
-        at_most(self.arrays, MOST_ARRAYS, "or more arrays", "Save only the model's variables.")
+        limits.ARRAYS.check(self.arrays)
         if not self.seek():
             raise ValueError("a variable is missing")
         name = self.keyword()[1]
@@ -85,17 +81,16 @@ class _Reader:
             raise ValueError("the size is impossible")
         if kind == "cell":
             items = [self.variable(depth + 1)[1] for _ in range(math.prod(shape))]
-            return name, _cell(items, shape)
+            return name, cell_array(items, shape)
         if kind in ("scalar struct", "struct", "class", "inline function"):
             head |= self.keywords()
             fields = dict(self.variable(depth + 1) for _ in range(int(head.get("length", "0"))))
             if kind == "struct":
                 columns = zip(*(field.items for field in fields.values()), strict=True)
                 structs = [dict(zip(fields, each, strict=True)) for each in columns]
-                return name, structs[0] if len(structs) == 1 else _cell(structs, shape)
-            return name, fields if kind == "scalar struct" else class_object(
-                head.get("classname", kind)
-            )
+                return name, structs[0] if len(structs) == 1 else cell_array(structs, shape)
+            is_object = kind != "scalar struct"
+            return name, class_object(head.get("classname", kind)) if is_object else fields
         if kind == "function handle":
             # The variables that it captured follow it, and are not the file's own.
             while self.keyword()[0] not in ("", "name"):
@@ -117,22 +112,23 @@ class _Reader:
         return "\n".join(lines).strip()
 
     def array(self, kind: str, head: dict[str, str], shape: list[int], words: list[str]) -> Any:
-        if kind.endswith("range"):
+        is_range, is_sparse = kind.endswith("range"), "sparse" in kind or "diagonal" in kind
+        if is_range:
             start, stop, step = map(float, words[:3])
             count = math.floor((stop - start) / step + 1e-10) + 1 if step else 0
             shape = [1, max(count, 0)]
-        elif not (_NUMERIC.fullmatch(kind) or re.search("sparse|diagonal", kind)):
+        elif not (_NUMERIC.fullmatch(kind) or is_sparse):
             return Unreadable(f"it holds a value of the type {kind}", "Save it as full(double(x)).")
         # Ranges and sparse matrices are small in the file and large in memory.
-        if kind.endswith("range") or "sparse" in kind or "diagonal" in kind:
-            if math.prod(shape) > MOST_CELLS:
+        if is_range or is_sparse:
+            if math.prod(shape) > limits.VALUES.most:
                 return Unreadable(f"a {kind} is too large to fill in", "Reduce the model.")
             self.filled += 8 * math.prod(shape)
-            check_unpacked(self.filled)
-        if kind.endswith("range"):
+            limits.check_unpacked(self.filled)
+        if is_range:
             return start + step * np.arange(shape[1])[None]
         values = np.array([_number(word) for word in words])
-        if "sparse" in kind or "diagonal" in kind:
+        if is_sparse:
             matrix = np.zeros(shape, dtype=values.dtype)
             if "diagonal" in kind:
                 matrix[np.diag_indices(min(shape))] = values.reshape(min(shape))
@@ -148,9 +144,3 @@ def _number(word: str) -> complex:
         real, imaginary = word.strip("()").split(",")
         return complex(_number(real), _number(imaginary))
     return math.nan if word == "NA" else float(word)
-
-
-def _cell(items: list[Any], shape: list[int]) -> Any:
-    if len(shape) > 2:
-        return Unreadable("a cell array has more than two dimensions", "Save one model of it.")
-    return Cell.by_columns(items, shape[0])

@@ -44,7 +44,7 @@ def _split(value: object, units: Mapping[str, object], example: str) -> tuple[De
 def seconds(value: object, rates: bool = False) -> float:
     """A time, 0 or more. With `rates`, "50 Hz" is its period. Decimal keeps 20 ms equal to 0.02."""
     units = _TIMES | _RATES if rates else _TIMES
-    example = 'seconds, or with a unit: "20 ms", "50 us"' + ', "50 Hz"' * rates
+    example = 'seconds, or with a unit: "20 ms", "50 us"' + (', "50 Hz"' if rates else "")
     size, unit = _split(value, units, example)
     try:
         size *= Decimal(units.get(unit, "1"))

@@ -10,20 +10,21 @@ import numpy as np
 
 from zedloop.engine.errors import DesignError
 from zedloop.engine.models.state_space import Array
-from zedloop.formats.limits import MOST_CELLS, MOST_ROWS, at_most
+from zedloop.formats import limits
 from zedloop.formats.numerals import is_numeral, numerals
-from zedloop.formats.text import shown
+from zedloop.formats.text import listing, shown
 
 # In order of preference, for a file that several would split equally well.
 _SEPARATORS = (";", "\t", "|", ",", " ")
 # A spreadsheet's errors start with # too, and must not pass for comments.
 _COMMENT = re.compile(r"(#(?!N/A|DIV/|VALUE!|NUM!|REF!|NAME\?|#)|%|!|//)\s*")
 _UNIT = re.compile(r"[(\[].*[)\]]|[^\s(\[]{0,8}")
-_SAMPLED_LINES, _LONGEST_LINE = 60, 100_000
+# The separator is chosen on about this many lines.
+_SAMPLED_LINES = 60
 
 
 @dataclass(frozen=True)
-class Row:
+class TextRow:
     line: int
     cells: list[str]
     is_comment: bool
@@ -40,26 +41,25 @@ class Row:
 class Grid:
     """The lines that are not blank, cut into cells."""
 
-    rows: list[Row]
+    rows: list[TextRow]
     separator: str
 
-    def values(self, cells: list[tuple[Row, int]], decimal: str | None) -> Array:
+    def values(self, cells: list[tuple[TextRow, int]], decimal: str | None) -> Array:
         # Semicolons are the separator of the countries that write 1.000 for a thousand.
         usual = None if self.separator == ";" else "."
         return numerals([r[c] for r, c in cells], [r.line for r, _ in cells], decimal, usual)
 
 
 def read_grid(text: str) -> Grid:
-    at_most(text.count("\n"), MOST_ROWS, "lines", "Thin the data out.")
+    limits.LINES.check(text.count("\n"))
     lines = [(i, line) for i, line in enumerate(text.split("\n"), 1) if line.strip()]
-    longest = max((len(line) for _, line in lines), default=0)
-    at_most(longest, _LONGEST_LINE, "characters on a line", "Put each point on a line of its own.")
+    limits.LINE_LENGTH.check(max((len(line) for _, line in lines), default=0))
     if lines and (declared := re.fullmatch(r'"?sep=(.)"?[ ,;]*', lines[0][1], re.IGNORECASE)):
         separator, lines = declared[1], lines[1:]
     else:
         step = max(1, len(lines) // _SAMPLED_LINES)
         sample = [line[:2000] for _, line in lines[::-step] if not _COMMENT.match(line.lstrip())]
-        separator = max(_SEPARATORS, key=lambda each: _fit(sample, each))
+        separator = max(_SEPARATORS, key=lambda each: _digits_kept(sample, each))
     rows, count = [], 0
     for number, line in lines:
         cells = _cells(line, separator)
@@ -67,9 +67,9 @@ def read_grid(text: str) -> Grid:
             cells[0] = cells[0][mark.end() :]
             cells = cells[1:] if separator == " " and not cells[0] else cells
         if cells:
-            rows.append(Row(number, cells, bool(mark)))
+            rows.append(TextRow(number, cells, bool(mark)))
         count += len(cells)
-        at_most(count, MOST_CELLS, "or more cells", "Keep only the columns that are needed.")
+        limits.CELLS.check(count)
     return Grid(rows, separator)
 
 
@@ -87,8 +87,8 @@ def _cells(line: str, separator: str) -> list[str]:
     return cells
 
 
-def _fit(lines: list[str], separator: str) -> int:
-    """The digits that it leaves in numbers. Commas cut 1,5;2,5 into some numbers, but not all."""
+def _digits_kept(lines: list[str], separator: str) -> int:
+    """How many digits end up in numeric cells. In 1,5;2,5 a comma keeps two, a semicolon four."""
     numeric = 0
     for line in lines:
         cells = _cells(line, separator)
@@ -98,10 +98,10 @@ def _fit(lines: list[str], separator: str) -> int:
 
 
 @dataclass(frozen=True)
-class Table:
+class DataTable:
     grid: Grid
     header: list[str]  # a name for each column, empty where the file gives none
-    rows: list[Row]
+    rows: list[TextRow]
     numeric: tuple[int, ...]  # the columns that hold numbers
 
     def label(self, column: int) -> str:
@@ -110,13 +110,12 @@ class Table:
     def find(self, wanted: str | int) -> int:
         """A column by its name, with or without its unit, or by its number from 1."""
         if isinstance(wanted, int):
-            found = [wanted - 1] * (1 <= wanted <= len(self.header))
+            found = [wanted - 1] if 1 <= wanted <= len(self.header) else []
         else:
-            found = [i for i, name in enumerate(self.header) if _plain(name) == _plain(wanted)] or [
-                i
-                for i, name in enumerate(self.header)
-                if _plain(re.split(r"[(\[]", name)[0]) == _plain(wanted)
-            ]
+            names, name = [_plain(each) for each in self.header], _plain(wanted)
+            if name not in names:
+                names = [re.split(r"[(\[]", each)[0] for each in names]
+            found = [i for i, each in enumerate(names) if each == name]
         if len(found) != 1:
             raise DesignError(
                 f"{len(found) or 'no'} columns match {shown(wanted)}",
@@ -126,10 +125,10 @@ class Table:
 
     @property
     def listing(self) -> str:
-        return ", ".join(map(self.label, self.numeric[:12])) + ", ..." * (len(self.numeric) > 12)
+        return listing([self.label(column) for column in self.numeric], 12)
 
     def columns(self, chosen: Sequence[int], decimal: str | None) -> Array:
-        """(len(chosen), rows)"""
+        """The values, with a row of the result for each chosen column."""
         cells = [(row, column) for row in self.rows for column in chosen]
         return np.reshape(self.grid.values(cells, decimal), (-1, len(chosen))).T
 
@@ -138,10 +137,11 @@ def _plain(name: str) -> str:
     return "".join(name.split()).casefold()
 
 
-def read_table(text: str) -> Table:
+def read_table(text: str) -> DataTable:
     grid = read_grid(text)
     rows = grid.rows
     sample = [row for row in rows[:: -max(1, len(rows) // 500)] if not row.is_comment]
+    # The numeric columns are those that most rows have, with wide rows counting for more.
     shapes = Counter[tuple[int, ...]]()
     for row in sample:
         shapes[row.numeric] += len(row.numeric) ** 2
@@ -163,15 +163,15 @@ def read_table(text: str) -> Table:
                 f"line {row.line} has {len(row.cells)} cells, but the table has {width} columns",
                 "Give every column a name. Decimal commas need semicolons between the cells.",
             )
-    return Table(grid, header or [""] * width, data, numeric)
+    return DataTable(grid, header or [""] * width, data, numeric)
 
 
-def _is_data(row: Row, numeric: tuple[int, ...]) -> bool:
+def _is_data(row: TextRow, numeric: tuple[int, ...]) -> bool:
     found = set(row.numeric) & set(numeric)
     return numeric[0] in found or bool(found and len(row.cells) > numeric[-1])
 
 
-def _header(above: list[Row], numeric: tuple[int, ...]) -> list[str]:
+def _header(above: list[TextRow], numeric: tuple[int, ...]) -> list[str]:
     """The names over the numbers, joined with a row of units if there is one."""
     wide = [
         row
@@ -192,7 +192,7 @@ def _header(above: list[Row], numeric: tuple[int, ...]) -> list[str]:
     return [] if is_title and len(numeric) > 1 else last.cells
 
 
-def _is_units(row: Row, names: Row, numeric: tuple[int, ...]) -> bool:
+def _is_units(row: TextRow, names: TextRow, numeric: tuple[int, ...]) -> bool:
     known = r"[(\[]?([kmg]?hz|rad/s(ec)?|[mnuµμ]?s|sec|seconds?|min|h)[)\]]?"
     return (
         len(row.cells) <= len(names.cells) > numeric[-1]

@@ -1,13 +1,16 @@
-"""The one place where a user's file is read and made into text."""
+"""Reading a user's file as text, and quoting the user's text in messages."""
 
 import codecs
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 from zedloop.engine.errors import DesignError
-from zedloop.formats.limits import MOST_BYTES, MOST_TEXT_BYTES
+from zedloop.formats import limits
 
-# The mark of UTF-32 starts with that of UTF-16, so it comes first.
+# An unsigned decimal number, as a pattern.
+NUMBER = r"(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:[eE][-+]?[0-9]++)?"
+# The byte-order mark of UTF-32 starts with that of UTF-16, so it comes first.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -15,7 +18,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
-# Bytes that are no UTF-8 are taken one by one, so that a stray one does not spoil the rest.
+# Bytes that are not UTF-8 are read one by one as Windows-1252, so a stray one spoils nothing else.
 _WESTERN = {0xDC00 + i: bytes([i]).decode("cp1252", errors="replace") for i in range(128, 256)}
 
 
@@ -28,15 +31,19 @@ def shown(value: object) -> str:
     return text if len(text) <= 70 else f"{text[:67]}..."
 
 
+def listing(names: Sequence[str], most: int) -> str:
+    """The first names, for a message."""
+    return ", ".join([*names[:most], "..."] if len(names) > most else names)
+
+
 def read_bytes(path: Path) -> bytes:
     try:
         with path.open("rb") as stream:
-            data = stream.read(MOST_BYTES + 1)
+            data = stream.read(limits.MOST_BYTES + 1)
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", None) or str(error)
         raise DesignError(f"it cannot be read ({reason})", "Check the path.") from None
-    if len(data) > MOST_BYTES:
-        raise DesignError(f"it is larger than the limit of {MOST_BYTES >> 20} MiB", "Trim it.")
+    limits.check_size(len(data))
     return data
 
 
@@ -45,7 +52,7 @@ def read_text(path: Path) -> str:
 
 
 def refuse_other_scripts(data: bytes) -> None:
-    """Western words have few accents in a row. A run of them is another code page, misread."""
+    """Refuse text in a code page other than Windows-1252, which shows as a run of accents."""
     if data.startswith(tuple(_MARKS)):
         return
     for number, line in enumerate(data.decode(errors="surrogateescape").split("\n"), 1):
@@ -62,8 +69,7 @@ def decoded(data: bytes) -> str:
     Digits are the same in every code page, and the Windows ones agree on the degree, micro, dot
     and dash signs. So another page can spoil a label or a path, but not a number.
     """
-    if len(data) > MOST_TEXT_BYTES:
-        raise DesignError(f"it is larger than the limit of {MOST_TEXT_BYTES >> 20} MiB", "Trim it.")
+    limits.check_size(len(data), limits.MOST_TEXT_BYTES)
     encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
     if encoding is None and b"\0" in data[:200]:
         big = data[:200:2].count(0) > data[1:200:2].count(0)

@@ -1,4 +1,4 @@
-"""The variables of a data file, in any format, and the way to one of them."""
+"""The variables of a data file: MATLAB, Octave, numpy, JSON, or text with labelled rows."""
 
 import io
 import json
@@ -12,36 +12,25 @@ from typing import Any
 import numpy as np
 
 from zedloop.engine.errors import DesignError
-from zedloop.formats import matfile, octave
-from zedloop.formats.limits import (
-    MOST_ARRAYS,
-    MOST_CELLS,
-    MOST_VARIABLES,
-    at_most,
-    check_nesting,
-    check_unpacked,
-)
+from zedloop.formats import limits, matfile, octave
 from zedloop.formats.numerals import is_numeral
-from zedloop.formats.table import Grid, Row, read_grid
+from zedloop.formats.table import Grid, TextRow, read_grid
 from zedloop.formats.text import decoded, shown
-from zedloop.formats.values import Cell, Struct, Unreadable, damaged
+from zedloop.formats.values import Struct, Unreadable, refusing_damage
 
 _LABEL = re.compile(
     r"(?i)([a-e]|num|den|numerator|denominator|zeros|poles|gain|ts|dt|sample_time|(input)?delay)\s*[=:]?"
 )
 
 
-def read_variables(path: Path, data: bytes, decimal: str | None = None) -> Any:
+# Cached, because a sweep reads the plant again for each case.
+@lru_cache(maxsize=4)
+def read_variables(path: Path, data: bytes, decimal: str | None) -> Any:
     """A struct of the variables or a lone array; or, for a table of columns, its text.
 
     The format is told from the contents, because Octave writes text to a file named .mat.
     """
-    return _contents(data, path.suffix.lower(), decimal)
-
-
-# A sweep evaluates the plant again for each case.
-@lru_cache(maxsize=4)
-def _contents(data: bytes, suffix: str, decimal: str | None) -> Any:
+    suffix = path.suffix.lower()
     if data.startswith((b"Octave-1-", b"\x1f\x8b")):
         raise DesignError(
             "it is in Octave's binary format, or gzipped",
@@ -63,13 +52,15 @@ def _contents(data: bytes, suffix: str, decimal: str | None) -> Any:
         return octave.read_octave(text)
     if suffix == ".json" or text.lstrip().startswith("{"):
         return _json(text)
-    labels = {found[1].lower() for line in text[:4000].split("\n")[:20] if (found := _label(line))}
-    return (
-        _labelled(read_grid(text), decimal)
-        if labels & {"a", "num", "numerator", "den", "zeros", "poles", "gain"}
-        and _starts_model(text)
-        else text
-    )
+    return _labelled(read_grid(text), decimal) if _is_labelled(text) else text
+
+
+def _is_labelled(text: str) -> bool:
+    """One label may be a title, such as "Gain" above a frequency response. A model has more."""
+    first = {found[1].lower() for line in text[:4000].split("\n")[:20] if (found := _label(line))}
+    if not first & {"a", "num", "numerator", "den", "zeros", "poles", "gain"}:
+        return False
+    return sum(1 for line in text.split("\n", 5000)[:5000] if _label(line[:200])) > 1
 
 
 def _label(line: str) -> re.Match[str] | None:
@@ -79,14 +70,9 @@ def _label(line: str) -> re.Match[str] | None:
     return _LABEL.fullmatch(first) if not rest or is_numeral(rest[0]) else None
 
 
-def _starts_model(text: str) -> bool:
-    """One label may be a title, such as "Gain" above a frequency response. A model has more."""
-    return sum(1 for line in text.split("\n", 5000)[:5000] if _label(line[:200])) > 1
-
-
 def _labelled(grid: Grid, decimal: str | None) -> Struct:
     """Each name is followed by its rows, on its own line or below it."""
-    blocks: dict[str, list[list[tuple[Row, int]]]] = {}
+    blocks: dict[str, list[list[tuple[TextRow, int]]]] = {}
     rows = None
     for row in (row for row in grid.rows if not row.is_comment):
         start = 0 if row[0] else 1
@@ -104,7 +90,7 @@ def _labelled(grid: Grid, decimal: str | None) -> Struct:
         if cells := [(row, column) for column in range(start, len(row.cells))]:
             if rows and len(cells) != len(rows[0]):
                 raise DesignError(
-                    f"line {row.line} differs in length from the row above", "Mend it."
+                    f"line {row.line} differs in length from the row above", "Correct it."
                 )
             rows.append(cells)
     # The decimal mark is one for the whole file, so all numbers are read together.
@@ -123,7 +109,7 @@ def text_matrix(text: str, decimal: str | None) -> np.ndarray:
     if not rows:
         raise DesignError("it has no rows of numbers", "Give the matrix row by row.")
     width = max(len(row.cells) for row in rows)
-    at_most(width * len(rows), MOST_CELLS, "cells", "Reduce the model.")
+    limits.VALUES.check(width * len(rows))
     cells = [(row, column) for row in rows for column in range(width)]
     return grid.values(cells, decimal).reshape(-1, width)
 
@@ -137,37 +123,30 @@ def _json(text: str) -> Any:
             found[name.strip()] = value
         return found
 
-    at_most(text.count(",") + text.count("["), MOST_CELLS, "values", "Save only the model.")
+    limits.VALUES.check(text.count(",") + text.count("["))
     try:
-        level = [found := json.loads(text, object_pairs_hook=struct, parse_int=float)]
+        found = json.loads(text, object_pairs_hook=struct, parse_int=float)
     except RecursionError:
-        check_nesting(len(text))
+        limits.check_nesting(math.inf)
         raise
     except json.JSONDecodeError as error:
         raise DesignError(f"this is not valid JSON: {error}", "Correct it there.") from None
-    depth = 0
-    while level := [each for each in level if isinstance(each, list | dict)]:
-        check_nesting(depth := depth + 1)
-        level = [v for each in level for v in (each.values() if isinstance(each, dict) else each)]
+    limits.check_depth(found)
     return found
 
 
 def _numpy(data: bytes) -> Any:
-    try:
+    with refusing_damage():
         if not data.startswith(b"PK"):
             return _npy(data)
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             members = [each for each in archive.infolist() if each.filename.endswith(".npy")]
-            at_most(len(members), MOST_VARIABLES, "variables", "Save only the model.")
-            check_unpacked(sum(each.file_size for each in members))
+            limits.VARIABLES.check(len(members))
+            limits.check_unpacked(sum(each.file_size for each in members))
             if not members or any(each.compress_type not in (0, 8) for each in members):
                 raise DesignError("it is no .npz file", "Save it by numpy.savez, or as CSV.")
-            # Asking for the size that was declared keeps a false one from unpacking more.
+            # Only the declared size is read, so a member that understates it unpacks no further.
             return {m.filename[:-4]: _npy(archive.open(m).read(m.file_size)) for m in members}
-    except DesignError:
-        raise
-    except Exception as error:  # zipfile and numpy report a bad file in many ways
-        raise damaged(error) from None
 
 
 def _npy(data: bytes) -> Any:
@@ -179,54 +158,7 @@ def _npy(data: bytes) -> Any:
             "an array holds Python objects, which only pickle reads",
             "Save arrays of numbers: numpy.savez('model.npz', A=sys.A, B=sys.B, C=sys.C, D=sys.D)",
         )
-    if math.prod(filter(None, shape)) * max(dtype.itemsize, 1) > max(len(data), MOST_ARRAYS):
+    if math.prod(filter(None, shape)) * max(dtype.itemsize, 1) > max(len(data), limits.ARRAYS.most):
         raise ValueError("an array is shorter than its header says")
     array = np.load(io.BytesIO(data), allow_pickle=False)
     return array.astype(str).tolist() if dtype.kind in "SU" else array
-
-
-def field(struct: Struct, name: str) -> str | None:
-    """The struct's own spelling of a name, in which letter case counts only where it must."""
-    alike = [key for key in struct if key.casefold() == name.casefold()]
-    return name if name in struct else alike[0] if len(alike) == 1 else None
-
-
-def listing(struct: Struct) -> str:
-    names = [name[:40] for name in struct]
-    return ", ".join(names[:20]) + ", ..." * (len(names) > 20) or "nothing"
-
-
-def select(value: Any, variable: str) -> list[Any]:
-    """The values along a path such as design.loops{2}.K, from the file's own to the last."""
-    path = [value]
-    if not re.fullmatch(
-        r"[^.(){}]*(\.[^.(){}]+|\(\d{1,9}\)|\{\d{1,9}\})*", variable := variable.strip()
-    ):
-        raise DesignError(
-            f"{shown(variable)} names no variable", 'Write it as "K", "design.K" or "loops{2}".'
-        )
-    whole = isinstance(value, dict) and bool(variable) and variable in value
-    for step in [variable] if whole else re.findall(r"[({]\d+|[^.(){}]+", variable):
-        if isinstance(value, Unreadable):
-            raise value.error
-        if not whole and step[0] in "({":
-            items = value.items if isinstance(value, Cell) else value
-            items = [items] if isinstance(items, dict) else items if isinstance(items, list) else []
-            if not 1 <= int(step[1:]) <= len(items):
-                raise DesignError(
-                    f"{shown(variable)} asks for entry {step[1:]} of {len(items)}",
-                    "Count cells and structs from 1, as MATLAB does.",
-                )
-            value = items[int(step[1:]) - 1]
-        else:
-            struct = value if isinstance(value, dict) else {}
-            if (name := field(struct, step.strip())) is None:
-                raise DesignError(
-                    f"it has no variable {shown(variable)}",
-                    f"Correct variable. At that level it holds: {listing(struct)}.",
-                )
-            value = struct[name]
-        path.append(value)
-    if isinstance(value, Unreadable):
-        raise value.error
-    return path

@@ -150,7 +150,7 @@ def test_a_long_filter_keeps_its_taps():
         ({"tf": "1 / 2 s"}, "ambiguous"),
         ({"tf": "2^3^2"}, "ambiguous"),
         ({"tf": "7,854 / s"}, "7.854 or 7854"),
-        ({"tf": "[(1/s) (2/s)]"}, "may part two entries"),
+        ({"tf": "[(1/s) (2/s)]"}, "may separate two entries"),
         ({"tf": "1 / (z - 1)"}, "discrete = true"),
         ({"tf": "exp(2 s)"}, "not causal"),
         ({"D": "[7,854]"}, "one number or two"),
