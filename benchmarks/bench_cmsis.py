@@ -10,8 +10,9 @@ from counting import COMPILER, count, random_filter, random_state_space, run_on
 from scipy import signal
 from timing import Results
 
-from zedloop.codegen.blocks.floating.lowering import generate
+from zedloop.codegen.driver import generate
 from zedloop.codegen.options import CodeOptions
+from zedloop.engine.diagram import Diagram
 from zedloop.engine.discretize.classical import tustin
 from zedloop.engine.models.state_space import state_space
 from zedloop.engine.models.zpk import from_zpk
@@ -28,7 +29,8 @@ TOLERANCE = 1e-5
 
 def ours(model, chip, guard=False):
     fused = "float32" in load_chip(chip).fused
-    return generate(model, CodeOptions("bench", guard=guard, fused=fused)).source
+    diagram = Diagram.of(model, model.sample_time)
+    return generate(diagram, CodeOptions("bench", guard=guard, fused=fused)).source
 
 
 def compare(name, chip, cases):

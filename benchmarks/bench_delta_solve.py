@@ -1,9 +1,13 @@
 """The arithmetic that the throttle PID's Delta loop costs in each step, against dense LU."""
 
+import numpy as np
 from timing import Results
 
-from zedloop.codegen.blocks.scheduled.lowering import generate_scheduled
-from zedloop.codegen.options import CodeOptions
+from zedloop.codegen.arithmetic.floating.emitter import FloatEmitter
+from zedloop.codegen.blocks.kernel import Locals
+from zedloop.codegen.blocks.scheduled.dynamics import equations
+from zedloop.codegen.interface import Interface
+from zedloop.codegen.ir.passes import count_operations
 from zedloop.engine.discretize.methods import discretize_lfr
 from zedloop.engine.models.scheduled.expression import symbol
 from zedloop.engine.models.scheduled.realize import from_pid
@@ -21,10 +25,10 @@ def main():
     results = Results()
     results.add("throttle PID from expressions: size of Delta", model.size, at_most=4)
     for method, degree in (("trapezoidal", None), ("pade", 1), ("pade", 2), ("pade", 3)):
-        code = generate_scheduled(
-            discretize_lfr(model, method, 1e-3, degree), CodeOptions("throttle")
-        )
-        size, count = code.details["delta_size"], code.details["delta_operations"]
+        sampled = discretize_lfr(model, method, 1e-3, degree)
+        own, code = Locals(Interface("throttle", 1, 1, 1)), FloatEmitter("float32", False)
+        step = equations(sampled, np.zeros(sampled.states, dtype=bool), own.inputs, own, code)
+        size, count = step.size, count_operations(step.solve).total
         dense = dense_operations(size)
         name = f"{method} {degree}" if degree else method
         goal = 30 if method == "trapezoidal" else dense

@@ -11,8 +11,9 @@ from counting import COMPILER, SAMPLES, random_filter, run_on
 from scipy import signal
 from timing import Results
 
-from zedloop.codegen.blocks.fixed.lowering import generate_fixed
+from zedloop.codegen.driver import generate
 from zedloop.codegen.options import CodeOptions
+from zedloop.engine.diagram import Diagram
 from zedloop.engine.models.zpk import from_zpk
 from zedloop.targets.chips.chip import load_chip
 from zedloop.targets.toolchain.compilers import choose_toolchain
@@ -28,7 +29,8 @@ CASES = {
 def measure(arithmetic, chip, zpk):
     """The most instructions in a step, the largest error seen and its bound, over full scale."""
     model = from_zpk(*zpk, sample_time=1e-3)
-    generated = generate_fixed(model, CodeOptions("bench", arithmetic), np.ones(1), np.ones(1))
+    options = CodeOptions("bench", arithmetic, input_range=np.ones(1), output_range=np.ones(1))
+    generated = generate(Diagram.of(model, model.sample_time), options)
     interface, rng = generated.source.interface, np.random.default_rng(0)
     # Noise, and then square waves that drive the output into both limits.
     inputs = np.append(rng.uniform(-1, 1, SAMPLES), np.repeat(rng.choice([-1, 1], 50), 10))

@@ -1,57 +1,77 @@
-"""From a discrete diagram to an Implementation."""
+"""From a discrete diagram to an Implementation: lower, compose, wrap and print."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
-from zedloop.codegen.blocks.floating.lowering import generate as generate_floating
+from zedloop.codegen.blocks.floating.lowering import lower_floating
+from zedloop.codegen.blocks.kernel import LoweredBlock
+from zedloop.codegen.c_printer import print_program
+from zedloop.codegen.compose import compose
 from zedloop.codegen.implementation import Implementation, OwnCode
 from zedloop.codegen.interface import Interface, Source
+from zedloop.codegen.ir.passes import count_operations
+from zedloop.codegen.kernel import Kernel, Ports
 from zedloop.codegen.options import CodeOptions
+from zedloop.codegen.wrapper import Program, wrap
+from zedloop.engine.blocks import Block
 from zedloop.engine.diagram import Diagram
 from zedloop.engine.errors import DesignError
 from zedloop.engine.models.scheduled.lfr import LFR
 from zedloop.engine.models.state_space import Array
 from zedloop.engine.text import duration_text
 
-# The keys of the refusals of an accuracy that the generator cannot reach, but other code may.
+# Errors with these keys say that the generator cannot reach an accuracy, which other code may.
 _OUT_OF_REACH = ("code.tolerance", "code.arithmetic")
+# Fixed-point ranges between these have scales that the header's float constants can hold.
+LEAST_RANGE, LARGEST_RANGE = 1e-20, 1e20
 
 
 def generate(diagram: Diagram, options: CodeOptions) -> Implementation:
     """NAME.h and NAME.c for a diagram whose blocks have been discretised."""
-    model, interface = diagram.model, interface_of(diagram, options)
-    options = replace(options, limits=diagram.limits, description=_description(diagram, options))
-    if isinstance(model, LFR):
-        from zedloop.codegen.blocks.scheduled.lowering import generate_scheduled
-
-        made = generate_scheduled(model, options)
-    elif interface.is_fixed_point:
-        from zedloop.codegen.blocks.fixed.lowering import generate_fixed
-
-        assert options.input_range is not None
-        assert options.output_range is not None
-        made = generate_fixed(model, options, options.input_range, options.output_range)
-        assert made.model is not None
-        rounded = made.model
-        diagram = _saturating(diagram, interface).map(lambda block: block.with_model(rounded))
-    else:
-        made = generate_floating(model, options)
+    interface = interface_of(diagram, options)
+    lowered = lower(diagram.block, interface, options)
+    program = assemble({"": lowered.kernel}, diagram, interface, options)
+    facts = _description(diagram, lowered, options)
     return Implementation(
-        made.source,
-        diagram,
+        print_program(program, diagram.sample_time, facts),
+        _saturating(replace(diagram, blocks=(lowered.block,)), interface),
         options.allowed_error,
-        realization=made.realization,
-        operations=made.operations,
-        rounding_error=made.rounding_error,
-        fixed_point=made.details if interface.is_fixed_point else None,
+        realization=lowered.realization,
+        operations=count_operations(program.step),
+        rounding_error=lowered.rounding_error,
+        fixed_point=lowered.fixed_point,
         has_model_antiwindup=not (diagram.parameters or interface.is_fixed_point),
-        warnings=made.warnings,
+        warnings=lowered.warnings,
     )
 
 
+def lower(block: Block, interface: Interface, options: CodeOptions) -> LoweredBlock:
+    """A block's kernel. `interface` gives the number formats of the block's own signals."""
+    model = block.model
+    # The larger lowerings are imported only for the designs that need them.
+    if isinstance(model, LFR):
+        from zedloop.codegen.blocks.scheduled.lowering import lower_scheduled
+
+        return lower_scheduled(block, model, interface, options)
+    if interface.is_fixed_point:
+        from zedloop.codegen.blocks.fixed.lowering import lower_fixed
+
+        return lower_fixed(block, model, interface, options)
+    return lower_floating(block, model, interface, options)
+
+
+def assemble(
+    kernels: Mapping[str, Kernel], diagram: Diagram, interface: Interface, options: CodeOptions
+) -> Program:
+    """The program that runs the kernels of a diagram's blocks, which are given by scope."""
+    ports = Ports.of(diagram.inputs, diagram.parameters, diagram.outputs, interface)
+    return wrap(compose(kernels, ports), diagram.parameters, interface, options)
+
+
 def implement(diagram: Diagram, options: CodeOptions, own: OwnCode | None = None) -> Implementation:
-    """The generated code or, if `own` is given and is anything else, the user's."""
+    """The user's code if `own` is given and differs from the generated code, or else the latter."""
     if own is None:
         return generate(diagram, options)
     interface, counterpart = interface_of(diagram, options), None
@@ -84,19 +104,25 @@ def interface_of(diagram: Diagram, options: CodeOptions) -> Interface:
             "code.arithmetic",
         )
 
-    def scales(key: str, ranges: Array | None) -> tuple[float, ...]:
+    def scales(side: str, ranges: Array | None) -> tuple[float, ...]:
         if ranges is None:
             raise DesignError(
                 f"{options.arithmetic} needs it",
                 "Set code.input_range and code.output_range to the real values of full scale.",
-                f"code.{key}",
+                f"code.{side}_range",
+            )
+        if not np.all((ranges >= LEAST_RANGE) & (ranges <= LARGEST_RANGE)):
+            raise DesignError(
+                f"a range must lie between {LEAST_RANGE:g} and {LARGEST_RANGE:g}",
+                f"Give the largest size that the {side} takes, in its own units.",
+                f"code.{side}_range",
             )
         return tuple((ranges / interface.full_scale).tolist())
 
     return replace(
         interface,
-        input_scales=scales("input_range", options.input_range),
-        output_scales=scales("output_range", options.output_range),
+        input_scales=scales("input", options.input_range),
+        output_scales=scales("output", options.output_range),
     )
 
 
@@ -106,12 +132,11 @@ def _saturating(diagram: Diagram, interface: Interface) -> Diagram:
         return diagram
     top = interface.full_scale
     full = np.outer(interface.output_scales, [-top, top - 1])
-    limits = full if diagram.limits is None else np.clip(diagram.limits, full[:, :1], full[:, 1:])
-    return diagram.map(lambda block: replace(block, limits=limits))
+    return diagram.map(lambda b: replace(b, limits=np.clip(b.bounds, full[:, :1], full[:, 1:])))
 
 
-def _description(diagram: Diagram, options: CodeOptions) -> dict[str, str]:
-    """The lines of the header's comment that state the design."""
+def _description(diagram: Diagram, lowered: LoweredBlock, options: CodeOptions) -> dict[str, str]:
+    """The lines of the header's comment that state the design, and how it is computed."""
     block, h = diagram.block, diagram.sample_time
     lines = {
         **options.description,
@@ -120,4 +145,10 @@ def _description(diagram: Diagram, options: CodeOptions) -> dict[str, str]:
     }
     if diagram.limits is not None:
         lines["Limits"] = "; ".join(f"{low:g} to {high:g}" for low, high in diagram.limits)
-    return lines
+    if diagram.parameters:
+        lines["Parameters"] = "; ".join(
+            f"p[{k}] is {name}, from {low:.9g} to {high:.9g}"
+            for k, (name, (low, high)) in enumerate(diagram.parameters.items())
+        )
+    lines["Realisation"] = f"{lowered.realization}; order {block.model.order}"
+    return lines | {"Arithmetic": lowered.accuracy}

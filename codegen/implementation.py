@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from zedloop.codegen.interface import Interface, Source
-from zedloop.codegen.ir.nodes import Operations
+from zedloop.codegen.ir.passes import Operations
 from zedloop.engine.diagram import Diagram
 
 

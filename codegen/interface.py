@@ -5,10 +5,19 @@ from enum import IntEnum
 
 import numpy as np
 
+from zedloop.codegen.ir.nodes import Format
 from zedloop.engine.models.state_space import AnyArray, Array
 
-C_TYPES = {"float32": "float", "float64": "double", "q31": "int32_t", "q15": "int16_t"}
-DTYPES = {"float32": "<f4", "float64": "<f8", "q31": "<i4", "q15": "<i2"}
+FORMATS: dict[str, Format] = {
+    "float32": "float32",
+    "float64": "float64",
+    "q31": "int32",
+    "q15": "int16",
+}
+
+
+def c_type(format: Format) -> str:
+    return {"float32": "float", "float64": "double", "bool": "bool"}.get(format, f"{format}_t")
 
 
 class Status(IntEnum):
@@ -36,12 +45,16 @@ class Interface:
     output_scales: tuple[float, ...] = ()
 
     @property
+    def format(self) -> Format:
+        return FORMATS[self.arithmetic]
+
+    @property
     def c_type(self) -> str:
-        return C_TYPES[self.arithmetic]
+        return c_type(self.format)
 
     @property
     def dtype(self) -> np.dtype[np.generic]:
-        return np.dtype(DTYPES[self.arithmetic])
+        return np.dtype(self.format).newbyteorder("<")
 
     @property
     def is_fixed_point(self) -> bool:

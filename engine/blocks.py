@@ -10,7 +10,7 @@ import numpy as np
 from zedloop.engine.errors import DesignError
 from zedloop.engine.models.frequency_model import FrequencyModel
 from zedloop.engine.models.scheduled.lfr import LFR, Model
-from zedloop.engine.models.state_space import Array, StateSpace
+from zedloop.engine.models.state_space import AnyArray, Array, StateSpace
 
 AnyModel = StateSpace | FrequencyModel | LFR
 
@@ -88,6 +88,17 @@ class Block:
     def is_discrete(self) -> bool:
         """Whether the design was given in z."""
         return self.design.sample_time is not None
+
+    @property
+    def bounds(self) -> Array:
+        """The limits, with infinite rows if there are none."""
+        open_ended = np.tile([-np.inf, np.inf], (len(self.outputs), 1))
+        return open_ended if self.limits is None else self.limits
+
+    @property
+    def limited(self) -> AnyArray:
+        """The mask of the outputs that have a limit."""
+        return np.asarray(np.isfinite(self.bounds).any(axis=1))
 
     @property
     def discretized(self) -> Discretized:

@@ -18,6 +18,8 @@ COMPENSATED_WITHIN = (INTEGRATOR, 1e-3, 1e-2, 1e-1, SLOW)
 SEPARATIONS = (1e8, 1e2, 0.0)
 # Finding zeros beyond this order takes long, and a cascade that deep is never the best form.
 MOST_SECTION_STATES = 128
+# Beyond these, straight-line code is too long to read and takes three times the flash of tables.
+MOST_UNROLLED_STATES, MOST_UNROLLED_TERMS = 32, 400
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +44,12 @@ class Realization:
     @property
     def nodes(self) -> int:
         return len(self.rows) - self.outputs - self.states
+
+    @property
+    def is_large(self) -> bool:
+        """Whether its sums are loops over tables."""
+        terms = int(np.count_nonzero(self.rows))
+        return self.states > MOST_UNROLLED_STATES or terms > MOST_UNROLLED_TERMS
 
     def stages(self) -> tuple[Array, Array, Array]:
         """The rows of the nodes, of the outputs and of the states."""

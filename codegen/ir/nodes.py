@@ -1,33 +1,64 @@
-"""The step program: the small typed language that every controller is lowered to."""
+"""The IR's expressions and statements. Import the module whole: `import nodes as ir`."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
 
-from zedloop.codegen.interface import Interface
 from zedloop.engine.models.state_space import AnyArray
 
-REALS = ("float", "double")
-INDEX = "uint32_t"
+Real = Literal["float32", "float64"]
+Integer = Literal["int8", "int16", "int32", "int64", "uint8", "uint16", "uint32"]
+Format = Literal[Real, Integer, "bool", "status"]
+INDEX: Format = "uint32"
+
+# A local lives for one call and the state between calls. A table is constant.
+Storage = Literal["local", "state", "argument", "table"]
+
+Operator = Literal[
+    "add",
+    "subtract",
+    "multiply",
+    "divide",
+    "negate",
+    "shift",  # to the right, keeping the sign
+    "less",
+    "greater",
+    "or",
+    "cast",  # to the operation's format
+    "select",  # (condition, if true, if false)
+    "fma",  # (a, b, c): a b + c with one rounding
+    "clamp",  # (value, low, high), for integers
+    "unusable",  # whether a variable is NaN, or as large as the program's ceiling
+]
 
 
 @dataclass(frozen=True)
 class Expression:
-    type: str  # a C type; "bool" for conditions
+    format: Format
 
     def __add__(self, other: "Expression") -> "Operation":
-        return Operation(self.type, "+", (self, other))
+        return Operation(self.format, "add", (self, other))
 
     def __sub__(self, other: "Expression") -> "Operation":
-        return Operation(self.type, "-", (self, other))
+        return Operation(self.format, "subtract", (self, other))
 
     def __mul__(self, other: "Expression") -> "Operation":
-        return Operation(self.type, "*", (self, other))
+        return Operation(self.format, "multiply", (self, other))
 
     def __truediv__(self, other: "Expression") -> "Operation":
-        return Operation(self.type, "/", (self, other))
+        return Operation(self.format, "divide", (self, other))
 
     def __neg__(self) -> "Operation":
-        return Operation(self.type, "-", (self,))
+        return Operation(self.format, "negate", (self,))
+
+    def __lt__(self, other: "Expression") -> "Operation":
+        return Operation("bool", "less", (self, other))
+
+    def __gt__(self, other: "Expression") -> "Operation":
+        return Operation("bool", "greater", (self, other))
+
+    def __or__(self, other: "Expression") -> "Operation":
+        return Operation("bool", "or", (self, other))
 
 
 @dataclass(frozen=True)
@@ -37,32 +68,31 @@ class Constant(Expression):
 
 @dataclass(frozen=True)
 class Variable(Expression):
-    """A scalar or an array by its C name, such as `x0` or `s->x`, or an element of one."""
+    """A scalar, an array, or an element of one. Equal names in different scopes are distinct."""
 
     name: str
+    storage: Storage = "local"
+    scope: str = ""
     indices: tuple[Expression, ...] = ()
 
+    @property
+    def key(self) -> tuple[Storage, str, str]:
+        """Equal for all the elements of one array."""
+        return self.storage, self.scope, self.name
+
     def at(self, *indices: "int | Expression") -> "Variable":
-        given = (i if isinstance(i, Expression) else Constant("int", int(i)) for i in indices)
-        return Variable(self.type, self.name, (*self.indices, *given))
+        given = (i if isinstance(i, Expression) else Constant("int32", int(i)) for i in indices)
+        return Variable(self.format, self.name, self.storage, self.scope, (*self.indices, *given))
 
 
 @dataclass(frozen=True)
 class Operation(Expression):
-    """A C operator, or one of: cast (to `type`), select (condition, a, b), fma (a, b, c)."""
-
-    operator: str
+    operator: Operator
     operands: tuple[Expression, ...]
 
 
-@dataclass(frozen=True)
-class Call(Expression):
-    function: str
-    operands: tuple[Expression, ...]
-
-
-def condition(operator: str, *operands: Expression) -> Operation:
-    return Operation("bool", operator, operands)
+def numbered(stem: str, format: Format, count: int) -> list[Variable]:
+    return [Variable(format, f"{stem}{i}") for i in range(count)]
 
 
 def offset(counter: Variable, by: int) -> Expression:
@@ -70,12 +100,12 @@ def offset(counter: Variable, by: int) -> Expression:
 
 
 def select(test: Expression, yes: Expression, no: Expression) -> Operation:
-    return Operation(yes.type, "select", (test, yes, no))
+    return Operation(yes.format, "select", (test, yes, no))
 
 
 @dataclass(frozen=True)
 class Let:
-    """A new scalar. It is const unless something later in its block assigns to it."""
+    """A new local scalar."""
 
     variable: Variable
     value: Expression
@@ -83,7 +113,7 @@ class Let:
 
 @dataclass(frozen=True)
 class Declare:
-    """A new array, on the stack or as a field of the state; a scalar field has no shape."""
+    """A new local array, or a field of the state. A scalar field has no shape."""
 
     variable: Variable
     shape: tuple[int, ...] = ()
@@ -126,126 +156,21 @@ class Comment:
 
 @dataclass(frozen=True)
 class Fence:
-    """Asks the compiler to keep the order on either side. It computes nothing."""
+    """Asks the compiler not to move code across it. It computes nothing."""
 
 
-Statement = Let | Declare | Assign | If | For | Return | Comment | Fence
+@dataclass(frozen=True)
+class Watch:
+    """Marks values that may grow without bound. The wrapper's guard tests them, if there is one."""
+
+    values: Sequence[Variable]
+
+
+Statement = Let | Declare | Assign | If | For | Return | Comment | Fence | Watch
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class ConstantTable:
     variable: Variable
     values: AnyArray
     comment: str
-
-
-@dataclass(frozen=True)
-class Function:
-    returns: str
-    name: str
-    parameters: tuple[str, ...]  # as C declares them
-    body: Sequence[Statement]
-    comment: str
-
-
-@dataclass(frozen=True)
-class Named:
-    """A macro or an enumerator of the header, with the prefix left off."""
-
-    name: str
-    value: Constant
-    comment: str
-
-
-@dataclass(frozen=True)
-class Program:
-    interface: Interface
-    fields: Sequence[Declare]
-    init: Function
-    step: Function
-    reset: Function
-    statuses: Sequence[Named]
-    macros: Sequence[Named] = ()
-    tables: Sequence[Table] = ()
-    helpers: Sequence[Function] = ()  # static, in the source file
-    inlines: Sequence[Function] = ()  # static inline, in the header
-    ceiling: float | None = None  # NAME_usable() accepts sizes below this power of two
-    strict: bool = False  # the code needs IEEE semantics, and refuses to compile without them
-    facts: dict[str, str] = field(default_factory=dict)  # for the header's comment
-
-
-@dataclass(frozen=True)
-class Operations:
-    """The arithmetic of the longest path through some code."""
-
-    multiplications: int = 0
-    additions: int = 0
-    divisions: int = 0
-    fused: int = 0  # the pairs among these that are one instruction
-
-    @property
-    def total(self) -> int:
-        return self.multiplications + self.additions + self.divisions
-
-    def plus(self, other: "Operations", times: int = 1) -> "Operations":
-        return Operations(
-            *(a + times * b for a, b in zip(_parts(self), _parts(other), strict=True))
-        )
-
-
-def _parts(count: Operations) -> tuple[int, ...]:
-    return count.multiplications, count.additions, count.divisions, count.fused
-
-
-_COSTS = {
-    "*": Operations(multiplications=1),
-    "+": Operations(additions=1),
-    "-": Operations(additions=1),
-    "/": Operations(divisions=1),
-    "fma": Operations(multiplications=1, additions=1, fused=1),
-}
-
-
-def count_operations(body: Sequence[Statement]) -> Operations:
-    """Arithmetic on signals. Indexing, comparisons, shifts and changes of sign are not counted."""
-    total = Operations()
-    for statement in body:
-        match statement:
-            case Let(value=value) | Assign(value=value) | Return(value=value):
-                total = total.plus(_count(value))
-            case For(count=count, body=inner):
-                total = total.plus(count_operations(inner), count)
-            case If(test=test, then=then, otherwise=otherwise):
-                branches = map(count_operations, (then, otherwise))
-                total = total.plus(_count(test)).plus(max(branches, key=lambda c: c.total))
-    return total
-
-
-def _count(value: Expression) -> Operations:
-    total = Operations()
-    if isinstance(value, Operation | Call):
-        for operand in value.operands:
-            total = total.plus(_count(operand))
-    if isinstance(value, Operation) and len(value.operands) > 1 and value.type != INDEX:
-        total = total.plus(_COSTS.get(value.operator, Operations()))
-    return total
-
-
-def statements(body: Sequence[Statement]) -> Iterator[Statement]:
-    """Every statement, those inside branches and loops included."""
-    for statement in body:
-        yield statement
-        if isinstance(statement, If):
-            yield from statements([*statement.then, *statement.otherwise])
-        elif isinstance(statement, For):
-            yield from statements(statement.body)
-
-
-def expressions(body: Sequence[Statement]) -> Iterator[Expression]:
-    """Every expression that the code reads or assigns to, with all its parts."""
-    for statement in statements(body):
-        pending = [getattr(statement, part, None) for part in ("target", "value", "test")]
-        while pending:
-            if isinstance(value := pending.pop(), Expression):
-                yield value
-                pending += [*getattr(value, "operands", ()), *getattr(value, "indices", ())]

@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import linalg
 
 from zedloop.engine.linalg.scaling import balancing
 from zedloop.engine.models.modes import split
@@ -129,24 +128,3 @@ def following_gain(model: StateSpace, samples: float) -> Array:
     sizes = np.abs(model.D) + np.abs(model.C) @ np.abs(model.B) + np.abs(slow.C) @ np.abs(slow.B)
     loud = 1e3 * samples**2 * sizes
     return np.asarray(radius * basis @ _kalman_gain(slow.A / radius, slow.B, slow.C, loud))
-
-
-def resting_state(model: StateSpace) -> Array:
-    """X (states, inputs + outputs) such that the state X [e; u] answers the input e with u.
-
-    Of all such states it is the one that moves least, so integrators hold the output where there
-    are any. An output that no state reaches comes as near as it can.
-    """
-    n, (p, m) = model.states, model.D.shape
-    if n == 0:
-        return np.zeros((0, m + p))
-    s = balancing(model.delta_A, model.B, model.C)
-    rate, B, C = model.delta_A * s / s[:, None], model.B / s[:, None], model.C * s
-    sizes = np.abs(C).max(axis=1, keepdims=True)
-    sizes[sizes == 0] = 1.0
-    particular = np.linalg.pinv(C / sizes) @ (np.hstack([-model.D, np.eye(p)]) / sizes)
-    free = linalg.null_space(C / sizes)
-    motion = rate @ particular + np.hstack([B, np.zeros((n, p))])
-    X = particular - free @ np.linalg.lstsq(rate @ free, motion, rcond=1e-13)[0]
-    X[np.abs(X) < 1e-13 * np.abs(X).max(axis=0)] = 0.0
-    return np.asarray(X * s[:, None])

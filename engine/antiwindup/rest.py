@@ -3,8 +3,8 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy import linalg
 
-from zedloop.engine.antiwindup.gain import resting_state
 from zedloop.engine.errors import DesignError
 from zedloop.engine.linalg.scaling import balancing
 from zedloop.engine.models.scheduled.box import ends
@@ -15,6 +15,32 @@ from zedloop.engine.models.state_space import AnyArray, Array, StateSpace, block
 NOISE = 1e-12
 # Equations that differ this much between mid-box and where Delta is zero are solved about mid-box.
 FAR = 1e3
+
+
+def resting_state(model: StateSpace) -> Array:
+    """X (states, inputs + outputs) such that the state X [e; u] answers the input e with u.
+
+    Of all such states it is the one that moves least, so integrators hold the output where there
+    are any. An output that no state can set comes as near as it can.
+    """
+    n, (p, m) = model.states, model.D.shape
+    if n == 0:
+        return np.zeros((0, m + p))
+    s, sizes, delta_A, C = _scaled(model)
+    particular = np.linalg.pinv(C) @ (np.hstack([-model.D, np.eye(p)]) / sizes[:, None])
+    free = linalg.null_space(C)
+    motion = delta_A @ particular + np.hstack([model.B / s[:, None], np.zeros((n, p))])
+    X = particular - free @ np.linalg.lstsq(delta_A @ free, motion, rcond=1e-13)[0]
+    X[np.abs(X) < 1e-13 * np.abs(X).max(axis=0)] = 0.0
+    return np.asarray(X * s[:, None])
+
+
+def _scaled(model: StateSpace) -> tuple[Array, Array, Array, Array]:
+    """Scales for the states and for the outputs, then A - I and C with those divided out."""
+    s = balancing(model.delta_A, model.B, model.C)
+    sizes = np.abs(model.C * s).max(axis=1)
+    sizes[sizes == 0] = 1.0
+    return s, sizes, model.delta_A * s / s[:, None], model.C * s / sizes[:, None]
 
 
 def scheduled_rest(model: LFR) -> tuple[LFR, bool]:
@@ -83,15 +109,12 @@ def _product(first: AnyArray, *others: AnyArray) -> Array:
 def _equations(model: StateSpace) -> tuple[Array, Array, Array]:
     """Weights on the state's motion, on the output's error and on the state: a row a state."""
     n, p = model.states, model.outputs
-    s = balancing(model.delta_A, model.B, model.C)
-    rate, C = model.delta_A * s / s[:, None], model.C * s
-    sizes = np.abs(C).max(axis=1)
-    sizes[sizes == 0] = 1.0
-    U, weights, V = np.linalg.svd(C / sizes[:, None])
+    s, sizes, delta_A, C = _scaled(model)
+    U, weights, V = np.linalg.svd(C)
     seen = int(np.sum(weights > NOISE))
     free = V[seen:].T
-    W, speeds, Z = np.linalg.svd(rate @ free)
-    moving = int(np.sum(speeds > NOISE * np.abs(rate).max()))
+    W, speeds, Z = np.linalg.svd(delta_A @ free)
+    moving = int(np.sum(speeds > NOISE * np.abs(delta_A).max()))
     rows = np.zeros((n, 2 * n + p))
     rows[:moving, :n] = W.T[:moving]
     rows[moving : moving + seen, n : n + p] = U.T[:seen]

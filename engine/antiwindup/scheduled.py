@@ -1,4 +1,4 @@
-"""An anti-windup gain for the whole box: the time-invariant rule, kept constant over cells."""
+"""An anti-windup gain for the whole box: the time-invariant rule, kept constant over regions."""
 
 import math
 from collections.abc import Iterator
@@ -14,33 +14,33 @@ from zedloop.engine.models.scheduled.box import Point, ends, grid, named
 from zedloop.engine.models.scheduled.lfr import LFR
 from zedloop.engine.models.state_space import AnyArray, Array, ComplexArray, StateSpace
 
-# A cell is split while its gain unwinds some point this much slower than the rule's own.
+# A region is split while its gain unwinds some point this much slower than the rule's own.
 NEAR_ENOUGH = 2.0
-MOST_CELLS = 16
+MOST_REGIONS = 16
 # Unwinding this much slower than the rule's own is reported.
 TOO_SLOW = 10.0
 # Decay per sample beyond which nothing winds up, so that differences do not matter.
 PROMPT = 0.2
-# Points in each cell at which a gain must leave the saturated controller no less stable.
+# Points in each region at which a gain must leave the saturated controller no less stable.
 CHECKED = 65
 # How closely, relatively, the scheduled steady output must follow the rule's own.
 ALIKE = 0.1
 
 
 @dataclass(eq=False)
-class Cell:
+class GainRegion:
     """A part of the box: a leaf with its gain, or two `halves` on either side of `edge`."""
 
     low: Array
     high: Array
     gain: Array
-    misfit: float
+    mismatch: float
     weak: Point | None
     axis: int = 0
     edge: float = math.nan
-    halves: list["Cell"] = field(default_factory=list)
+    halves: list["GainRegion"] = field(default_factory=list)
 
-    def leaves(self) -> Iterator["Cell"]:
+    def leaves(self) -> Iterator["GainRegion"]:
         if not self.halves:
             yield self
         for half in self.halves:
@@ -49,25 +49,25 @@ class Cell:
 
 @dataclass(frozen=True, eq=False)
 class ScheduledWindup:
-    """x+ gains L (limited output - unlimited output), with L (states, outputs) a cell's gain
+    """x+ gains L (limited output - unlimited output), with L (states, outputs) a region's gain
     times p[axis] - end for each of `faces`: there the integrator is switched off, and a correction
     would leave an offset in it for good. `steady` is as in `Windup`, and static."""
 
-    root: Cell
+    root: GainRegion
     faces: tuple[tuple[int, float], ...]
     steady: LFR | None = None
 
     @property
     def weak(self) -> Point | None:
         """A point where the controller unwinds much too slowly, if one was found."""
-        return next((cell.weak for cell in self.root.leaves() if cell.weak), None)
+        return next((region.weak for region in self.root.leaves() if region.weak), None)
 
 
 def scheduled_windup(model: LFR, limited: AnyArray) -> ScheduledWindup:
-    """Cells are halved where one gain cannot serve. All of this judges frozen points."""
+    """Regions are halved where one gain cannot serve. All of this judges frozen points."""
     n, (low, high) = model.states, ends(model.ranges)
     if n == 0 or not limited.any():
-        return ScheduledWindup(Cell(low, high, np.zeros((n, model.outputs)), 0.0, None), ())
+        return ScheduledWindup(GainRegion(low, high, np.zeros((n, model.outputs)), 0.0, None), ())
     axes = sorted(set(model.owner.tolist()))
 
     def sample(low: Array, high: Array, budget: int) -> Array:
@@ -103,7 +103,7 @@ def scheduled_windup(model: LFR, limited: AnyArray) -> ScheduledWindup:
         sides = [points[:, axis] - end for axis, end in faces]
         return np.asarray(np.prod([np.ones(len(points)), *sides], axis=0))[:, None, None]
 
-    def fitted(low: Array, high: Array, budget: int = few) -> Cell:
+    def fitted(low: Array, high: Array, budget: int = few) -> GainRegion:
         points, checked = sample(low, high, budget), sample(low, high, CHECKED)
         ideal = np.array([rule(*point) for point in points])
         wanted = np.maximum(decays(points, ideal), NO_DECAY)
@@ -112,41 +112,43 @@ def scheduled_windup(model: LFR, limited: AnyArray) -> ScheduledWindup:
         reached = np.maximum(decays(points, gains[:, None] * factor(points)), NO_DECAY)
         slowness = np.log(wanted / reached)
         # Too slow is windup, while too fast only leaves the limit early: that counts for less.
-        misfits = np.maximum(slowness, np.log1p(np.maximum(-slowness, 0))).max(axis=1)
+        mismatches = np.maximum(slowness, np.log1p(np.maximum(-slowness, 0))).max(axis=1)
         floor = np.minimum(decays(checked, nothing), 0) - NO_DECAY
         best = next(
             k
-            for k in np.argsort(misfits, kind="stable")
+            for k in np.argsort(mismatches, kind="stable")
             if np.all(decays(checked, gains[k] * factor(checked)) >= floor)
         )
         worst = int(np.argmax(slowness[best]))
         slow = slowness[best, worst] > math.log(TOO_SLOW)
         weak = named(model.ranges, points[worst]) if slow else None
-        return Cell(low, high, gains[best], float(misfits[best]), weak)
+        return GainRegion(low, high, gains[best], float(mismatches[best]), weak)
 
-    def variation(cell: Cell, axis: int) -> float:
+    def variation(region: GainRegion, axis: int) -> float:
         """How much the rule's gain differs between the two ends of an axis."""
-        points = sample(cell.low, cell.high, few)
+        points = sample(region.low, region.high, few)
         sizes = []
-        for end in (cell.low[axis], cell.high[axis]):
+        for end in (region.low[axis], region.high[axis]):
             side = points[(points[:, axis] == end) & (factor(points).ravel() != 0)]
             gains = [rule(*point) / f for point, f in zip(side, factor(side), strict=True)]
-            sizes.append(np.mean(gains, axis=0) if gains else cell.gain)
+            sizes.append(np.mean(gains, axis=0) if gains else region.gain)
         return float(np.abs(sizes[0] - sizes[1]).max() / (min(np.abs(sizes).max((1, 2))) + 1e-300))
 
     root = fitted(low, high)
-    for _ in range(MOST_CELLS - 1):
-        poor = [cell for cell in root.leaves() if cell.misfit > math.log(NEAR_ENOUGH)]
+    for _ in range(MOST_REGIONS - 1):
+        poor = [region for region in root.leaves() if region.mismatch > math.log(NEAR_ENOUGH)]
         if not poor or not axes:
             break
-        # Size counts too, or all the cells would be spent on one jump in the rule's gain.
-        cell = max(poor, key=lambda c: c.misfit * np.prod((c.high - c.low) / (high - low)) ** 0.25)
-        cell.axis = axes[int(np.argmax([variation(cell, axis) for axis in axes]))]
-        cell.edge = _middle(cell.low[cell.axis], cell.high[cell.axis])
-        cut = np.arange(len(low)) == cell.axis
-        cell.halves = [
-            fitted(cell.low, np.where(cut, cell.edge, cell.high)),
-            fitted(np.where(cut, cell.edge, cell.low), cell.high),
+        # Size counts too, or all the regions would be spent on one jump in the rule's gain.
+        region = max(
+            poor, key=lambda c: c.mismatch * np.prod((c.high - c.low) / (high - low)) ** 0.25
+        )
+        region.axis = axes[int(np.argmax([variation(region, axis) for axis in axes]))]
+        region.edge = _middle(region.low[region.axis], region.high[region.axis])
+        cut = np.arange(len(low)) == region.axis
+        region.halves = [
+            fitted(region.low, np.where(cut, region.edge, region.high)),
+            fitted(np.where(cut, region.edge, region.low), region.high),
         ]
     steadies = [(point, own) for point in whole if (own := frozen(*point).steady) is not None]
     steady = _steady(model, steadies, limited) if steadies else None

@@ -98,10 +98,10 @@ def within_bounds(program, case, arithmetic, counts):
     """The error seen over its bound, once both bounds have been checked."""
     (model, output_range, limits), generated = CASES[case], code(case, arithmetic)
     outputs, limits = program.run(generated, counts), limits or (-np.inf, np.inf)
-    details = generated.details
+    details = generated.fixed_point
     seen = errors(generated, model, counts, outputs, limits)
     assert np.all(seen <= details["error_bound"])
-    own = errors(generated, generated.model, counts, outputs, limits)
+    own = errors(generated, generated.diagram.model, counts, outputs, limits)
     assert np.all(own <= details["arithmetic_bound"])
     assert max(details["error_bound"]) <= details["tolerance"] * output_range
     return (seen / details["error_bound"]).max()
@@ -111,10 +111,13 @@ def within_bounds(program, case, arithmetic, counts):
 @pytest.mark.parametrize("case", STABLE)
 def test_the_worst_inputs_stay_within_the_bounds(program, case, arithmetic):
     model, generated = CASES[case][0], code(case, arithmetic)
-    worst = [worst_case(generated, 400, *models) for models in ([model], [model, generated.model])]
+    worst = [
+        worst_case(generated, 400, *models)
+        for models in ([model], [model, generated.diagram.model])
+    ]
     counts = np.vstack([*worst, extremes(generated, 200, np.random.default_rng(0))])
     within_bounds(program, case, arithmetic, counts)
-    assert generated.details["error_bound_samples"] is None
+    assert generated.fixed_point["error_bound_samples"] is None
 
 
 @both
@@ -122,7 +125,7 @@ def test_the_worst_inputs_stay_within_the_bounds(program, case, arithmetic):
 def test_lasting_modes_stay_within_the_bounds_until_they_saturate(program, case, arithmetic):
     (model, output_range, limits), generated = CASES[case], code(case, arithmetic)
     samples, top = (
-        min(generated.details["error_bound_samples"] or 1000, 1000),
+        min(generated.fixed_point["error_bound_samples"] or 1000, 1000),
         2 ** int(arithmetic[1:]),
     )
     counts = np.rint(np.random.default_rng(0).uniform(-0.02, 0.03, (samples, model.inputs)) * top)
@@ -138,7 +141,7 @@ def test_no_input_or_reset_takes_a_state_past_its_headroom(program, case, arithm
     generated, rng = code(case, arithmetic), np.random.default_rng(1)
     top, limits = full_scale(generated), CASES[case][2] or (-np.inf, np.inf)
     counts = np.tile(extremes(generated, 500, rng), (2, 1))
-    ends = rng.choice([-top, top - 1], (30, generated.model.outputs))
+    ends = rng.choice([-top, top - 1], (30, generated.diagram.model.outputs))
     resets = dict(zip(rng.integers(2000, 4000, 30).tolist(), ends, strict=True))
     outputs, states = program.trace(generated, counts, resets)
     for described, peak in zip(state_signals(generated), np.abs(states).max(0), strict=True):
@@ -155,14 +158,14 @@ def test_a_slow_low_pass_settles_and_comes_to_rest(program):
         assert np.abs(outputs[6000:8000] - level).max() <= 1e-3 * abs(level)
         assert np.ptp(outputs[6000:8000]) <= 1
         assert not outputs[-2000:].any()
-    assert code("lowpass", "q15").details["idle_bound"] == [0]
+    assert code("lowpass", "q15").fixed_point["idle_bound"] == [0]
 
 
 @both
 @pytest.mark.parametrize("sign", [1, -1])
 def test_a_pi_integrates_one_bit(program, arithmetic, sign):
     generated, k = code("pi", arithmetic), np.arange(200_000)
-    assert generated.details["arithmetic_bound_samples"] is None
+    assert generated.fixed_point["arithmetic_bound_samples"] is None
     expected = sign * (2 + 5 * H * (k + 0.5)) / 4
     outputs = program.run(generated, np.full(len(k), sign))[:, 0]
     assert abs(expected[-1]) > 5000
@@ -172,12 +175,12 @@ def test_a_pi_integrates_one_bit(program, arithmetic, sign):
 
 @pytest.mark.parametrize("case", ["pi", "leaky", "twice", "coupled", "large"])
 def test_integrators_in_q15_are_exact_for_any_length_of_run(case):
-    assert code(case, "q15").details["arithmetic_bound_samples"] is None
+    assert code(case, "q15").fixed_point["arithmetic_bound_samples"] is None
 
 
 def test_a_bound_that_lasts_only_for_a_time_says_so():
     generated = code("unstable", "q15")
-    assert f"{generated.details['error_bound_samples']} samples" in generated.warnings[0]
+    assert f"{generated.fixed_point['error_bound_samples']} samples" in generated.warnings[0]
     assert not code("pi", "q15").warnings
 
 
@@ -203,23 +206,26 @@ def test_the_output_leaves_its_limit_as_soon_as_the_error_turns(program, case, a
 @pytest.mark.parametrize("case", [*HELD, "lowpass", "repeated", "delayed"])
 def test_a_reset_is_bumpless(program, case, arithmetic):
     generated = code(case, arithmetic)
-    top, (outputs, inputs) = full_scale(generated), generated.model.D.shape
+    top, (outputs, inputs) = full_scale(generated), generated.diagram.model.D.shape
     wanted = top // 20 * (-1) ** np.arange(outputs)
     found = program.run(generated, np.full((9, inputs), top // 30), {8: wanted})[-1]
-    assert np.abs(found - wanted).max() <= generated.details["tolerance"] * top / 4
+    assert np.abs(found - wanted).max() <= generated.fixed_point["tolerance"] * top / 4
 
 
 def test_the_report_says_how_far_the_poles_and_the_gain_moved():
     generated = code("lowpass", "q15")
-    details, models = json.loads(json.dumps(generated.details)), (LOWPASS, generated.model)
+    details, models = (
+        json.loads(json.dumps(generated.fixed_point)),
+        (LOWPASS, generated.diagram.model),
+    )
     before, after = (np.sort_complex(np.linalg.eigvals(model.A)) for model in models)
     assert 0 < details["pole_shift"] == pytest.approx(np.abs(after - before).max(), rel=1e-3)
-    gain = response(generated.model, np.ones(8000))[-1, 0]
+    gain = response(generated.diagram.model, np.ones(8000))[-1, 0]
     assert 0 < details["dc_gain_change"] == pytest.approx(abs(gain - 1), rel=1e-3)
 
 
 def test_a_tighter_tolerance_widens_the_sums():
-    loose, tight = (fixed(LOWPASS, tolerance=each).details for each in (1e-3, 5e-5))
+    loose, tight = (fixed(LOWPASS, tolerance=each).fixed_point for each in (1e-3, 5e-5))
     assert (loose["accumulator_bits"], tight["accumulator_bits"]) == (32, 64)
 
 

@@ -1,7 +1,5 @@
 """Fixed-point design files, through the whole check."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from support.designs import problem_of
@@ -11,7 +9,7 @@ from support.models import PAPER_CONTROLLER, PAPER_PLANT
 
 import zedloop
 from zedloop import pipeline
-from zedloop.codegen.blocks.fixed.lowering import generate_fixed
+from zedloop.codegen.driver import generate
 
 EXAMPLES = [ROOT / f"examples/{name}_q15.toml" for name in ("lowpass", "current")]
 
@@ -41,15 +39,14 @@ def test_the_papers_loop_keeps_its_margin_in_q15_on_a_cortex_m0plus(tmp_path):
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
 def test_an_examples_bound_is_not_idle(path, tmp_path):
     problem = problem_of(path)
-    diagram, options = pipeline.discretized(problem)[0].diagram, problem.code
-    model, options = diagram.model, replace(options, limits=diagram.limits)
-    generated = generate_fixed(model, options, options.input_range, options.output_range)
-    if generated.details["antiwindup"]:
+    diagram = pipeline.discretized(problem)[0].diagram
+    model, generated = diagram.model, generate(diagram, problem.code)
+    if generated.fixed_point["antiwindup"]:
         # Noise about a slow rise, for as long as the output stays inside its limits.
         counts = np.random.default_rng(0).integers(-300, 360, (20_000, 1))
         exact = response(model, counts * generated.source.interface.input_scales)
-        counts = counts[np.maximum.accumulate(np.abs(exact[:, 0])) < options.limits.max()]
+        counts = counts[np.maximum.accumulate(np.abs(exact[:, 0])) < diagram.limits.max()]
     else:
-        counts = worst_case(generated, 2000, model, generated.model) * 9 // 10
+        counts = worst_case(generated, 2000, model, generated.diagram.model) * 9 // 10
     seen = errors(generated, model, counts, Program(tmp_path, generated).run(generated, counts))
-    assert seen <= generated.details["error_bound"] <= 20 * seen
+    assert seen <= generated.fixed_point["error_bound"] <= 20 * seen

@@ -3,13 +3,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy import signal
+from support.c_code import code_for
 from support.models import PAPER_CONTROLLER, random_stable
 from support.oracles import respond
 
 from zedloop.codegen.arithmetic.realization import realizations
 from zedloop.codegen.blocks.floating import lowering as generator
-from zedloop.codegen.blocks.floating.lowering import generate
-from zedloop.codegen.options import CodeOptions
 from zedloop.engine.discretize.classical import tustin, zoh
 from zedloop.engine.errors import DesignError
 from zedloop.engine.models.state_space import state_space, static
@@ -21,7 +20,7 @@ SLOW_FILTER = tustin(from_zpk(*signal.butter(4, 2 * np.pi, analog=True, output="
 
 
 def compiled(model, **options):
-    return HostRunner(generate(model, CodeOptions("unit", **options)).source)
+    return HostRunner(code_for(model, **options).source)
 
 
 def relative_error(model, inputs, **options):
@@ -112,14 +111,13 @@ def test_float64_is_not_blamed_for_an_integrator_that_the_model_itself_blurs():
     A = T @ np.diag([0, -1, -3, -10, -30, -90]) @ np.linalg.inv(T)
     for h in (1e-2, 1e-3, 1e-4):
         model = tustin(state_space(A, np.ones(6), np.ones(6), 0), h)
-        assert not generate(model, CodeOptions("unit", "float64")).warnings
+        assert not code_for(model, arithmetic="float64").warnings
     assert relative_error(model, np.ones(5000), arithmetic="float64") < 1e-10
 
 
 def test_a_looser_tolerance_buys_cheaper_code():
     counts = [
-        generate(SLOW_FILTER, CodeOptions("unit", tolerance=tolerance)).operations.total
-        for tolerance in (1e-5, 1e-2)
+        code_for(SLOW_FILTER, tolerance=tolerance).operations.total for tolerance in (1e-5, 1e-2)
     ]
     assert counts[0] > counts[1]
 
@@ -128,23 +126,23 @@ def test_a_filter_takes_one_product_for_each_free_coefficient():
     model = from_zpk(
         [0.3 + 0.5j, 0.3 - 0.5j, -0.2, 0.6], signal.butter(4, 0.3, output="zpk")[1], 3, 1
     )
-    assert generate(model, CodeOptions("unit")).operations.multiplications == 9
+    assert code_for(model).operations.multiplications == 9
 
 
 def test_a_tolerance_that_nothing_meets():
     with pytest.raises(DesignError, match=r"code\.tolerance.*float64"):
-        generate(SLOW_FILTER, CodeOptions("unit", tolerance=1e-9))
+        code_for(SLOW_FILTER, tolerance=1e-9)
     with pytest.raises(DesignError, match="overflow float32"):
-        generate(static(1e40, 1.0), CodeOptions("unit"))
+        code_for(static(1e40, 1.0))
 
 
 def test_large_models_become_loops():
     model = tustin(random_stable(np.random.default_rng(1), 80, 3, 2), 0.1)
-    text = generate(model, CodeOptions("unit")).source.files["unit.c"]
+    text = code_for(model).source.files["unit.c"]
     assert "static const float unit_output_weights[2]" in text
     assert text[text.index("unit_init") :].count("\n") < 150
 
 
 def test_the_same_design_gives_the_same_bytes():
-    first, second = (generate(tustin(PAPER_CONTROLLER, 0.02), CodeOptions("a")) for _ in range(2))
+    first, second = (code_for(tustin(PAPER_CONTROLLER, 0.02)) for _ in range(2))
     assert first.source.files == second.source.files

@@ -1,14 +1,12 @@
 import re
 import subprocess
 
-from support.c_code import together, write
+from support.c_code import code_for, together, write
 from support.controllers import hand_written
 from support.examples import EXAMPLES, ROOT, example_code
 from support.integer_code import fixed
 from support.tools import need
 
-from zedloop.codegen.blocks.floating.lowering import generate
-from zedloop.codegen.options import CodeOptions
 from zedloop.engine.models.zpk import from_zpk
 
 ROW = re.compile(r"^\| (\d+\.\d+) \| (?:advisory|required) \| .+ \| .{20,} \|$", re.MULTILINE)
@@ -48,5 +46,5 @@ def test_the_examples_break_only_the_listed_rules(tmp_path):
 
 
 def test_the_branches_for_other_compilers_break_no_more(tmp_path):
-    files = write(tmp_path, generate(PI, CodeOptions("k", fused=True, guard=False)).source)
+    files = write(tmp_path, code_for(PI, "k", fused=True, guard=False).source)
     assert unlisted_findings(tmp_path, *files) == []

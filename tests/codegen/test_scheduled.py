@@ -3,7 +3,7 @@ from dataclasses import replace
 import cffi
 import numpy as np
 import pytest
-from support.c_code import STRICT, run, together
+from support.c_code import STRICT, code_for, run, together
 from support.lpv import (
     NAMES,
     REFERENCE,
@@ -18,8 +18,11 @@ from support.lpv import (
 )
 from support.tools import need
 
-from zedloop.codegen.blocks.scheduled.lowering import generate_scheduled
-from zedloop.codegen.options import CodeOptions
+from zedloop.codegen.arithmetic.floating.emitter import FloatEmitter
+from zedloop.codegen.blocks.kernel import Locals
+from zedloop.codegen.blocks.scheduled.dynamics import equations
+from zedloop.codegen.interface import Interface
+from zedloop.codegen.ir.passes import count_operations
 from zedloop.engine.discretize.methods import SCHEDULED, discretize_lfr
 from zedloop.engine.errors import DesignError
 from zedloop.engine.models.scheduled.expression import symbol
@@ -33,9 +36,14 @@ TUNING = {"kp": (0.5, 10), "ki": (0, 20), "kd": (0, 0.2)}
 
 
 def generated(model, T=1e-3, method="trapezoidal", degree=None, name="c", **options):
-    return generate_scheduled(
-        discretize_lfr(model, method, T, degree), CodeOptions(name, **options)
-    )
+    return code_for(discretize_lfr(model, method, T, degree), name, **options)
+
+
+def solve_operations(model):
+    own, code = Locals(Interface("c", 1, 1, 1)), FloatEmitter("float32", False)
+    sampled = discretize_lfr(model, "trapezoidal", 1e-3)
+    step = equations(sampled, np.zeros(model.states, dtype=bool), own.inputs, own, code)
+    return count_operations(step.solve).total
 
 
 def tunable():
@@ -70,8 +78,8 @@ def test_reference_trajectories(case, name):
 @pytest.mark.parametrize(("model", "fused"), [(throttle(), True), (reference_model("pid4"), False)])
 def test_the_throttle_in_float32(model, fused):
     code, rng = generated(model, fused=fused), np.random.default_rng(0)
-    assert code.details["delta_operations"] <= 30
-    assert not code.details["pivoting"]
+    assert solve_operations(model) <= 30
+    assert "in a fixed order" in code.realization
     single, double = (HostRunner(c.source) for c in (code, generated(model, arithmetic="float64")))
     worst = 0
     for schedule in [*np.linspace(0, 1, 101), 0.309859, 0.3098591549295775, rng.random(2000)]:
@@ -100,7 +108,7 @@ def test_several_parameters_and_channels_stay_within_the_estimate(method, degree
 def test_pivoting_where_no_fixed_order_is_safe(method, unit):
     model, schedule = needs_pivoting(unit), np.tile(np.linspace(0, 1, 65), 4)
     code, u = generated(model, 0.01, method), np.cos(np.arange(len(schedule)))
-    assert code.details["pivoting"]
+    assert "with pivoting" in code.realization
     exact = simulate(model, method, 0.01, u, schedule)
     assert relative_error(HostRunner(code.source).run(u, schedule)[0], exact) < 2e-6
 
@@ -280,12 +288,12 @@ def test_refusals():
     for method in ("exact", "first-zero-hold"):
         with pytest.raises(DesignError, match=f"{method} is for analysis only"):
             generated(model, method=method)
-    with pytest.raises(DesignError, match="float32 or float64"):
+    with pytest.raises(DesignError, match="no fixed-point code"):
         generated(model, arithmetic="q31")
-    with pytest.raises(DesignError, match="continuous"):
-        generate_scheduled(model, CodeOptions("c"))
+    with pytest.raises(AssertionError, match="has not been discretised"):
+        code_for(model)
     with pytest.raises(DesignError, match="overflow float32"):
         generated(from_matrices(-1, 1, 1e45 * p, 0, {"p": (0, 1)}))
     wider = replace(discretize_lfr(throttle(), "trapezoidal", 1e-3), ranges={"p": (0, 1.3)})
     with pytest.raises(DesignError, match=r"p = 1\.20041"):
-        generate_scheduled(wider, CodeOptions("c"))
+        code_for(wider)

@@ -8,8 +8,6 @@ from support.models import PAPER_CONTROLLER, random_stable
 from support.oracles import respond
 from support.tools import need
 
-from zedloop.codegen.blocks.floating.lowering import generate
-from zedloop.codegen.options import CodeOptions
 from zedloop.engine.discretize.classical import tustin, zoh
 from zedloop.engine.models.state_space import diagonal, parallel, series, static
 from zedloop.engine.models.zpk import from_polynomials as tf
@@ -23,7 +21,7 @@ LARGE = parallel(diagonal(PI, 2), random_stable(np.random.default_rng(0), 40, 2,
 
 
 def source(model, name="unit", **options):
-    return generate(tustin(model, H), CodeOptions(name, **options)).source
+    return c_code.code_for(tustin(model, H), name, **options).source
 
 
 @pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf, 3e38])
@@ -87,7 +85,7 @@ def test_a_pi_is_corrected_by_back_calculation():
         wanted = 2 * error + integral
         expected.append(np.clip(wanted, -1, 1))
         integral += 5 * H * error + 5 * H / 2 * (expected[-1] - wanted)
-    runner = HostRunner(generate(zoh(PI, H), CodeOptions("unit", limits=UNIT)).source)
+    runner = HostRunner(c_code.code_for(zoh(PI, H), limits=UNIT).source)
     assert runner.run(inputs)[0][:, 0] == pytest.approx(expected, abs=1e-5)
 
 

@@ -90,12 +90,11 @@ def test_user_text_stays_text(tmp_path):
 
 def test_user_text_stays_inside_the_c_comment(tmp_path):
     need("gcc")
-    from zedloop.codegen.blocks.floating.lowering import generate
-    from zedloop.codegen.options import CodeOptions
     from zedloop.engine.models.state_space import static
 
-    options = CodeOptions("k", description={"Controller": f"{HOSTILE}\n/* ??/\n#error"})
-    files = c_code.write(tmp_path, generate(static([[2.0]], 0.1), options).source)
+    description = {"Controller": f"{HOSTILE}\n/* ??/\n#error"}
+    code = c_code.code_for(static([[2.0]], 0.1), description=description)
+    files = c_code.write(tmp_path, code.source)
     c_code.run(tmp_path, "gcc", *c_code.STRICT, "-c", *files)
 
 

@@ -1,8 +1,18 @@
 import subprocess
 
+from zedloop.codegen.driver import generate
+from zedloop.codegen.options import CodeOptions
+from zedloop.engine.diagram import Diagram
+
 STRICT = ["-std=c99", "-Wall", "-Wextra", "-Werror", "-pedantic", "-Wconversion"]
 STRICT += ["-Wdouble-promotion", "-Wshadow"]
 SANITIZE = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all", "-g"]
+
+
+def code_for(model, name="unit", limits=None, **options):
+    """The Implementation of one discrete model."""
+    diagram = Diagram.of(model, model.sample_time, limits=limits)
+    return generate(diagram, CodeOptions(name, **options))
 
 
 def write(folder, *sources):

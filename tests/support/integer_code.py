@@ -4,11 +4,8 @@ import subprocess
 
 import numpy as np
 from scipy import signal
-from support.c_code import STRICT, run, write
+from support.c_code import STRICT, code_for, run, write
 from support.tools import need
-
-from zedloop.codegen.blocks.fixed.lowering import generate_fixed
-from zedloop.codegen.options import CodeOptions
 
 UBSAN = ["-fsanitize=undefined", "-fno-sanitize-recover=all"]
 # A row is a flag, the inputs and the outputs. With the flag set, a reset comes before the step.
@@ -35,8 +32,9 @@ static void drive_NAME(void)
 def fixed(model, arithmetic="q15", input_range=1.0, output_range=1.0, name="k", **options):
     if options.get("limits") is not None:
         options["limits"] = np.broadcast_to(options["limits"], (model.outputs, 2)).astype(float)
-    ranges = np.ones(model.inputs) * input_range, np.ones(model.outputs) * output_range
-    return generate_fixed(model, CodeOptions(name, arithmetic, **options), *ranges)
+    options["input_range"] = np.ones(model.inputs) * input_range
+    options["output_range"] = np.ones(model.outputs) * output_range
+    return code_for(model, name, arithmetic=arithmetic, **options)
 
 
 def full_scale(generated):
@@ -44,7 +42,7 @@ def full_scale(generated):
 
 
 def state_signals(generated):
-    return [each for each in generated.details["signals"] if each["name"].startswith("x[")]
+    return [each for each in generated.fixed_point["signals"] if each["name"].startswith("x[")]
 
 
 class Program:

@@ -4,16 +4,13 @@ from functools import cache
 
 import numpy as np
 import pytest
+from support.c_code import code_for
 from support.controllers import noise
 from support.examples import EXAMPLES, example_code
 from support.lpv import random_lfr
 from support.models import random_stable
 from support.tools import need
 
-from zedloop.codegen.blocks.fixed.lowering import generate_fixed
-from zedloop.codegen.blocks.floating.lowering import generate
-from zedloop.codegen.blocks.scheduled.lowering import generate_scheduled
-from zedloop.codegen.options import CodeOptions
 from zedloop.engine.discretize.classical import tustin
 from zedloop.engine.discretize.methods import discretize_lfr
 from zedloop.engine.errors import DesignError
@@ -37,8 +34,8 @@ MODELS = {
 @cache
 def generated(model, arithmetic, fused):
     continuous, options = MODELS[model]
-    options = CodeOptions("k", arithmetic, fused=fused, **options)
-    return generate(tustin(continuous, 0.01), options).source
+    model = tustin(continuous, 0.01)
+    return code_for(model, "k", arithmetic=arithmetic, fused=fused, **options).source
 
 
 def difference(source, chip, compiler=None, flags=(), ranges=()):
@@ -80,8 +77,8 @@ def test_generated_code(model, name, arithmetic, compiler):
 @cache
 def fixed(arithmetic):
     model = tustin(from_zpk([-1, -3], [0, -40], 9), 0.01)
-    options = CodeOptions("k", arithmetic, limits=np.array([[-2.0, 2.0]]))
-    return generate_fixed(model, options, np.array([4.0]), np.array([4.0])).source
+    ranges = dict.fromkeys(("input_range", "output_range"), np.array([4.0]))
+    return code_for(model, "k", np.array([[-2.0, 2.0]]), arithmetic=arithmetic, **ranges).source
 
 
 # The examples have q15 on every chip, but none with a derivative where an int has 16 bits.
@@ -95,7 +92,7 @@ def test_fixed_point_code(name, arithmetic):
 @cache
 def scheduled(fused):
     model = discretize_lfr(random_lfr(np.random.default_rng(0), states=2), "trapezoidal", 0.01)
-    return generate_scheduled(model, CodeOptions("k", fused=fused)).source, model.ranges.values()
+    return code_for(model, "k", fused=fused).source, model.ranges.values()
 
 
 @pytest.mark.parametrize("name", ["atmega328p", "cortex-m4f"])

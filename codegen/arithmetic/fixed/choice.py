@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -45,7 +45,8 @@ class Choice:
 def choose(
     model: StateSpace, channels: Channels, limited: AnyArray, tolerance: float
 ) -> Choice | None:
-    """For a model in counts. If none is within the tolerance, the nearest; None if none fits."""
+    """The cheapest plan within the tolerance, or else the most accurate; None if none fits."""
+    model = channels.in_counts(replace(model, delay=0.0))
     allowed, tried = tolerance * channels.top, list[Choice]()
     for choices in _choices(model, channels, limited, allowed):
         tried += choices

@@ -1,177 +1,132 @@
-"""Integer arithmetic in the step program: sums written out or as loops, shifts and clamps.
+"""Integer arithmetic in the IR: sums written out or as loops, shifts and clamps.
 
 Every product is widened before it is formed, as an `int` may have 16 bits, and nothing is shifted
 to the left.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
+from zedloop.codegen.arithmetic.emitter import Emitter
 from zedloop.codegen.arithmetic.fixed.stages import Stage
-from zedloop.codegen.arithmetic.floating.emitter import Sums
-from zedloop.codegen.ir.nodes import (
-    Assign,
-    Call,
-    Constant,
-    Expression,
-    Function,
-    If,
-    Let,
-    Operation,
-    Return,
-    Statement,
-    Table,
-    Variable,
-    condition,
-    offset,
-)
+from zedloop.codegen.ir import nodes as ir
+from zedloop.engine.models.state_space import Array
+
+SIGNED: dict[int, ir.Format] = {16: "int16", 32: "int32", 64: "int64"}
 
 
-def integer(bits: int) -> str:
-    return f"int{bits}_t"
+def narrowest(low: float, high: float) -> ir.Format:
+    """The narrowest format that holds these values."""
+    return SIGNED[next(n for n in SIGNED if -(2 ** (n - 1)) <= low <= high < 2 ** (n - 1))]
 
 
-def holding(low: float, high: float) -> str:
-    """The narrowest type for these values."""
-    return integer(next(n for n in (16, 32, 64) if -(2 ** (n - 1)) <= low <= high < 2 ** (n - 1)))
+def integer(value: float) -> ir.Constant:
+    return ir.Constant("int32" if abs(value) < 2**31 else "int64", value)
 
 
-def number(value: float) -> Expression:
-    for bits in (16, 32):
-        if value in (-(2 ** (bits - 1)), 2 ** (bits - 1) - 1):
-            return Variable(integer(bits), f"INT{bits}_{'MIN' if value < 0 else 'MAX'}")
-    return _weight(value)
+ZERO = integer(0)
 
 
-def cast(kind: str, value: Expression) -> Expression:
-    if isinstance(value, Constant) or value.type == kind:
+def cast(format: ir.Format, value: ir.Expression) -> ir.Expression:
+    if isinstance(value, ir.Constant) or value.format == format:
         return value
-    return Operation(kind, "cast", (value,))
+    return ir.Operation(format, "cast", (value,))
 
 
-def shifted(value: Expression, shift: Expression) -> Expression:
-    return value if _is(shift, 0) else Operation(value.type, ">>", (value, shift))
+def narrowed(format: ir.Format, value: ir.Expression) -> ir.Expression:
+    """As `cast`, but a mere copy is not widened first."""
+    if isinstance(value, ir.Operation) and value.operator == "cast":
+        (value,) = value.operands
+    return cast(format, value)
 
 
-def _is(value: Expression, constant: float) -> bool:
-    return isinstance(value, Constant) and value.value == constant
+def shifted(value: ir.Expression, shift: ir.Expression) -> ir.Expression:
+    return value if shift == ZERO else ir.Operation(value.format, "shift", (value, shift))
+
+
+def clamp(value: ir.Expression, low: ir.Expression, high: ir.Expression) -> ir.Expression:
+    return ir.Operation(
+        "int64" if value.format == "int64" else "int32", "clamp", (value, low, high)
+    )
+
+
+def saturate(value: ir.Expression, low: float, high: float) -> ir.Expression:
+    return clamp(value, integer(low), integer(high))
 
 
 @dataclass(frozen=True)
 class Total:
-    """A finished sum, which holds the half that makes its shift round to nearest."""
+    """The sum of one row of a stage. It includes `half`, so that its shift rounds to nearest."""
 
-    row: int | Expression
-    sum: Expression
-    shift: Expression
-    half: Expression
+    row: int | ir.Expression
+    sum: ir.Expression
+    shift: ir.Expression = ZERO
+    half: ir.Expression = ZERO
 
     @property
-    def value(self) -> Expression:
+    def value(self) -> ir.Expression:
         return shifted(self.sum, self.shift)
 
 
-Use = Callable[[Total], Sequence[Statement]]
+class FixedEmitter(Emitter):
+    def weight_format(self, weights: Array) -> ir.Format:
+        return narrowest(weights.min(), weights.max())
 
+    def add_product(
+        self, total: ir.Expression, a: ir.Expression, b: ir.Expression
+    ) -> ir.Expression:
+        return total + ir.Operation(total.format, "cast", (b,)) * a
 
-class _Widening(Sums):
-    def add_product(self, total: Expression, a: Expression, b: Expression) -> Expression:
-        return total + Operation(self.type, "cast", (b,)) * a
-
-
-@dataclass
-class Writer:
-    """Writes stages of sums, and gathers the tables and helpers that they need."""
-
-    name: str
-    tables: list[Table] = field(default_factory=list)
-    helpers: dict[str, Function] = field(default_factory=dict)
-
-    def written_out(
+    def stage_sum(
         self,
         stem: str,
         stage: Stage,
         row: int,
-        sources: Sequence[Expression],
-        carry: Expression | None = None,
+        sources: Sequence[ir.Expression],
+        carry: ir.Expression | None = None,
         order: Sequence[int] = (),
-    ) -> tuple[list[Statement], Total]:
-        kind, shift = integer(stage.accumulator), int(stage.shifts[row])
-        half = Constant("int", 0) if stage.truncates else _weight(2**shift // 2)
-        result = Variable(kind, f"{stem}{row}")
-        terms = [] if carry is None else [cast(kind, carry)]
+    ) -> Total:
+        """One row, written out, with its terms in `order` if that is given."""
+        wide, shift = SIGNED[stage.accumulator], int(stage.shifts[row])
+        half = ZERO if stage.truncates else integer(2**shift // 2)
+        terms = [] if carry is None else [cast(wide, carry)]
         for j in order or range(stage.weights.shape[1]):
             if weight := stage.weights[row, j]:
-                wide = cast(kind, sources[j])
-                terms.append(wide if weight == 1 else wide * _weight(weight))
+                source = cast(wide, sources[j])
+                terms.append(source if weight == 1 else source * integer(weight))
         if not shift and len(terms) <= 1:
-            return [], Total(row, terms[0] if terms else Constant(kind, 0), number(0), half)
-        first, *others = terms if _is(half, 0) else [half, *terms]
-        body: list[Statement] = [Let(result, first)]
-        body += [Assign(result, result + term) for term in others]
-        return body, Total(row, result, number(shift), half)
+            return Total(row, terms[0] if terms else ir.Constant(wide, 0))
+        first, *others = terms if half == ZERO else [half, *terms]
+        result = self.let(f"{stem}{row}", first, wide)
+        for term in others:
+            self.assign(result, result + term)
+        return Total(row, result, integer(shift), half)
 
-    def looped(
+    def stage_loop(
         self,
-        stem: str,
+        name: str,
         stage: Stage,
-        signals: Variable,
-        use: Use,
+        signals: ir.Variable,
         first: int = 0,
-        carry: Callable[[Expression], Expression] | None = None,
-    ) -> list[Statement]:
-        """A loop over the stage, whose rows count from `first`."""
-        if not len(stage.shifts):
-            return []
-        kind, name = integer(stage.accumulator), f"{self.name}_{stem}"
-        shifts, halves = Variable("uint8_t", f"{name}_shifts"), Variable(kind, f"{name}_halves")
-        rounds = bool(stage.shifts.any())
+        carry: Callable[[ir.Variable], ir.Variable] | None = None,
+    ) -> Iterator[tuple[ir.Variable, Total]]:
+        """As `row_sums`. The rows are numbered from `first`, and each sum starts from carry(i)."""
+        wide, rounds = SIGNED[stage.accumulator], stage.shifts.any()
+        halves = ir.Variable(wide, f"{name}_halves", "table")
 
-        def parts(i: Variable) -> tuple[Expression, Expression, Expression]:
-            row = offset(i, first)
-            return (row, shifts.at(i), halves.at(i)) if rounds else (row, number(0), number(0))
+        def start(i: ir.Variable) -> ir.Expression:
+            half = halves.at(i) if rounds else ZERO
+            return half if carry is None else half + cast(wide, carry(i))
 
-        def start(i: Variable) -> Expression:
-            row, _, half = parts(i)
-            return half if carry is None else half + cast(kind, carry(row))
-
-        def finish(i: Variable, total: Variable) -> Sequence[Statement]:
-            row, shift, half = parts(i)
-            return use(Total(row, total, shift, half))
-
-        sums = _Widening(kind, fused=False)
-        code, (weights, *columns) = sums.looped(name, stage.weights, signals, finish, start)
-        narrowest = replace(
-            weights.variable, type=holding(stage.weights.min(), stage.weights.max())
-        )
-        self.tables += [replace(weights, variable=narrowest), *columns]
-        if rounds:
-            self.tables += [
-                Table(shifts, stage.shifts, "The bits that each sum drops."),
-                Table(
-                    halves,
-                    np.floor(2.0 ** (stage.shifts - 1)) * (not stage.truncates),
-                    "These make it round to nearest.",
-                ),
-            ]
-        return code
-
-    def clamp(self, value: Expression, low: Expression, high: Expression) -> Expression:
-        kind = "int64_t" if value.type == "int64_t" else "int32_t"
-        name = f"{self.name}_clamp{kind[3:5]}"
-        given, least, most, result = (Variable(kind, n) for n in ("value", "low", "high", "result"))
-        body: list[Statement] = [
-            Let(result, given),
-            If(condition("<", result, least), [Assign(result, least)]),
-            If(condition(">", result, most), [Assign(result, most)]),
-            Return(result),
-        ]
-        parameters = tuple(f"{kind} {each.name}" for each in (given, least, most))
-        self.helpers[name] = Function(kind, name, parameters, body, "The nearest value in range.")
-        return Call(kind, name, (value, low, high))
-
-
-def _weight(value: float) -> Constant:
-    return Constant("int" if abs(value) < 2**31 else "int64_t", value)
+        for i, total in self.row_sums(name, stage.weights, signals, wide, start):
+            if not rounds:
+                yield i, Total(ir.offset(i, first), total)
+                continue
+            shifts = self.table(
+                f"{name}_shifts", "uint8", stage.shifts, "The bits that each sum drops."
+            )
+            values = 0 * stage.shifts if stage.truncates else np.floor(2.0 ** (stage.shifts - 1))
+            self.table(halves.name, wide, values, "These make it round to nearest.")
+            yield i, Total(ir.offset(i, first), total, shifts.at(i), halves.at(i))

@@ -9,7 +9,7 @@ from zedloop.codegen.arithmetic.fixed.forms import Form, is_power_of_two
 from zedloop.codegen.arithmetic.fixed.gains import joint_peak, peak_gains
 from zedloop.codegen.arithmetic.fixed.stages import DoesNotFit, Stage, quantize
 from zedloop.codegen.arithmetic.realization import Realization
-from zedloop.engine.antiwindup.gain import resting_state
+from zedloop.engine.antiwindup.rest import resting_state
 from zedloop.engine.models.state_space import AnyArray, Array, StateSpace
 
 # Room for the first guess at a peak, which knows nothing of rounding; and for each later one.
@@ -65,6 +65,11 @@ class Plan:
     def corrected(self) -> AnyArray:
         """The mask of the outputs whose excess pulls a state back."""
         return np.asarray(self.updates.weights[:, len(self.units) :].any(axis=0))
+
+    @property
+    def carried(self) -> AnyArray:
+        """The mask of the states that keep what their shift drops: error feedback."""
+        return np.asarray(self.form.realization.compensated & (self.updates.shifts > 0))
 
     @property
     def row_units(self) -> Array:

@@ -1,113 +1,149 @@
-"""Sums of products in floating point, written out or as loops over tables."""
+"""Floating-point arithmetic in the IR, with nothing spent on weights of zero and one."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Sequence
 
 import numpy as np
 
-from zedloop.codegen.ir.nodes import (
-    INDEX,
-    Assign,
-    Constant,
-    Expression,
-    For,
-    Let,
-    Operation,
-    Statement,
-    Table,
-    Variable,
-)
+from zedloop.codegen.arithmetic.emitter import Emitter
+from zedloop.codegen.ir import nodes as ir
 from zedloop.engine.models.state_space import Array
 
 TERMS_IN_A_LINE = 3
 
 
-@dataclass(frozen=True)
-class Sums:
-    type: str
-    fused: bool
+def rounded(values: Array, format: ir.Format) -> Array:
+    """As the code holds them. Subnormal values become zero: chips flush them, compilers warn."""
+    kind = np.finfo(format)
+    held = np.clip(values, -kind.max, kind.max).astype(kind.dtype).astype(np.float64)
+    return np.where(np.abs(held) < kind.tiny, 0.0, held)
 
-    def rounded(self, values: Array) -> Array:
-        """As the C holds them: zero below the normal range, where chips flush, compilers warn."""
-        kind = np.finfo("f4" if self.type == "float" else "f8")
-        held = np.clip(values, -kind.max, kind.max).astype(kind.dtype).astype(np.float64)
-        return np.where(np.abs(held) < kind.tiny, 0.0, held)
 
-    def add_product(self, total: Expression, a: Expression, b: Expression) -> Expression:
-        return Operation(self.type, "fma", (a, b, total)) if self.fused else total + a * b
+class FloatEmitter(Emitter):
+    """The methods that take a `stem` number their results after it, and compute each value once."""
 
-    def named(
-        self, name: str, weights: Sequence[float] | Array, sources: Sequence[Expression]
-    ) -> tuple[list[Statement], Expression]:
-        """Code for a weighted sum, and its value: the variable `name`, unless it is a mere copy."""
-        terms = [(float(w), x) for w, x in zip(weights, sources, strict=True) if w]
-        # Starting from a term that needs no product lets every other one fuse.
-        terms.sort(key=lambda term: term[0] != 1)
-        if not terms:
-            return [], Constant(self.type, 0.0)
-        (weight, source), result = terms[0], Variable(self.type, name)
-        if len(terms) == 1 and weight == 1:
-            return [], source
-        total = {1.0: source, -1.0: -source}.get(weight, Constant(self.type, weight) * source)
-        if not self.fused and len(terms) <= TERMS_IN_A_LINE:
-            for weight, source in terms[1:]:
-                total = self._add(total, weight, source)
-            return [Let(result, total)], result
-        body: list[Statement] = [Let(result, total)]
-        body += [Assign(result, self._add(result, weight, source)) for weight, source in terms[1:]]
-        return body, result
+    def __init__(self, format: ir.Format, fused: bool) -> None:
+        super().__init__()
+        self.format, self.fused = format, fused
+        self.zero, self.one = self.number(0), self.number(1)
+        self._known: dict[object, ir.Expression] = {}
+        self._counts = Counter[str]()
 
-    def _add(self, total: Expression, weight: float, source: Expression) -> Expression:
-        if abs(weight) == 1:
-            return total + source if weight > 0 else total - source
-        if weight < 0 and not self.fused:
-            return total - Constant(self.type, -weight) * source
-        return self.add_product(total, Constant(self.type, weight), source)
+    def number(self, value: float) -> ir.Constant:
+        return ir.Constant(self.format, float(value))
 
-    def compensated(
-        self, state: Variable, carry: Variable, old: Expression, step: Expression, name: str
-    ) -> list[Statement]:
-        """Kahan's sum, for a `step` that includes the carry already."""
-        new = Variable(self.type, name)
-        return [Let(new, old + step), Assign(carry, step - (new - old)), Assign(state, new)]
+    def weight_format(self, weights: Array) -> ir.Format:
+        return self.format
 
-    def looped(
+    def add_product(
+        self, total: ir.Expression, a: ir.Expression, b: ir.Expression
+    ) -> ir.Expression:
+        return ir.Operation(self.format, "fma", (a, b, total)) if self.fused else total + a * b
+
+    def fence(self) -> None:
+        """Keep gcc from a reordering of fused sums that would cost copies between registers."""
+        if self.fused:
+            self.add(ir.Fence())
+
+    def weighted_sum(
         self,
         name: str,
-        rows: Array,
-        signals: Variable,
-        use: Callable[[Variable, Variable], Sequence[Statement]],
-        start: Callable[[Variable], Expression] | None = None,
-    ) -> tuple[list[Statement], list[Table]]:
-        """A loop that hands each row's index and sum to `use`, and its tables.
+        weights: Sequence[float] | Array,
+        sources: Sequence[ir.Expression],
+        inline: bool = False,
+    ) -> ir.Expression:
+        """The local `name`, unless the sum is a mere copy or, with `inline`, fits on one line."""
+        terms = [(float(w), x) for w, x in zip(weights, sources, strict=True) if w]
+        if not terms:
+            return self.zero
+        # Starting from a term that needs no product lets every other one fuse.
+        (weight, source), *others = sorted(terms, key=lambda term: term[0] != 1)
+        if weight == 1 and not others:
+            return source
+        total = {1.0: source, -1.0: -source}.get(weight, self.number(weight) * source)
+        if len(terms) <= (1 if self.fused else TERMS_IN_A_LINE):
+            for weight, source in others:
+                total = self._add_term(total, weight, source)
+            return total if inline else self.let(name, total)
+        result = self.let(name, total)
+        for weight, source in others:
+            self.assign(result, self._add_term(result, weight, source))
+        return result
 
-        Rows are padded to one length, so that the loops' bounds are constants.
-        """
-        if not len(rows):
-            return [], []
-        i, j, total = Variable(INDEX, "i"), Variable(INDEX, "j"), Variable(self.type, "sum")
-        width = max(int(np.count_nonzero(rows, axis=1).max()), 1)
-        columns = np.argsort(rows == 0, axis=1, kind="stable")[:, :width]
-        weights = np.take_along_axis(rows, columns, axis=1)
-        columns[weights == 0] = 0
-        used = np.flatnonzero(rows.any(axis=0))
-        weight, column = (
-            Variable(self.type, f"{name}_weights"),
-            Variable("uint16_t", f"{name}_columns"),
-        )
-        if used.size and used[-1] < 1.25 * width:  # nearly dense: no need to list the columns
-            width = int(used[-1]) + 1
-            tables = [Table(weight, rows[:, :width], "A row of weights for each sum.")]
-            source = signals.at(j)
+    def _add_term(self, total: ir.Expression, weight: float, x: ir.Expression) -> ir.Expression:
+        if abs(weight) == 1:
+            return total + x if weight > 0 else total - x
+        if weight < 0 and not self.fused:
+            return total - self.number(-weight) * x
+        return self.add_product(total, self.number(weight), x)
+
+    def _numbered(self, stem: str) -> str:
+        self._counts[stem] += 1
+        return f"{stem}{self._counts[stem] - 1}"
+
+    def shared_sum(
+        self, stem: str, weights: Array, sources: Sequence[ir.Expression]
+    ) -> ir.Expression:
+        key = tuple((float(w), source) for w, source in zip(weights, sources, strict=True) if w)
+        if key not in self._known:
+            self._known[key] = self.weighted_sum(self._numbered(stem), weights, sources)
+        return self._known[key]
+
+    def shared(self, stem: str, value: ir.Expression) -> ir.Expression:
+        if isinstance(value, ir.Constant | ir.Variable):
+            return value
+        if value not in self._known:
+            self._known[value] = self.let(self._numbered(stem), value)
+        return self._known[value]
+
+    def times(self, stem: str, a: ir.Expression, b: ir.Expression) -> ir.Expression:
+        if self.zero in (a, b):
+            return self.zero
+        for unit, other in ((a, b), (b, a)):
+            if unit == self.one:
+                return other
+            if unit == self.number(-1):
+                return self.negated(stem, other)
+        return self.shared(stem, a * b)
+
+    def negated(self, stem: str, x: ir.Expression) -> ir.Expression:
+        return self.number(-x.value) if isinstance(x, ir.Constant) else self.shared(stem, -x)
+
+    def plus(
+        self,
+        stem: str,
+        total: ir.Expression,
+        a: ir.Expression,
+        b: ir.Expression,
+        minus: bool = False,
+    ) -> ir.Expression:
+        """total + a b, or total - a b."""
+        if self.zero in (a, b):
+            return total
+        if isinstance(b, ir.Constant) and (a == self.one or not isinstance(a, ir.Constant)):
+            a, b = b, a
+        if isinstance(a, ir.Constant) and a.value < 0:
+            a, minus = self.number(-a.value), not minus
+        if total == self.zero:
+            product = self.times(stem, a, b)
+            return self.negated(stem, product) if minus else product
+        if self.one in (a, b):
+            term = b if a == self.one else a
+        elif self.fused:
+            return self.shared(stem, self.add_product(total, -a if minus else a, b))
         else:
-            tables = [
-                Table(weight, weights, "A row of weights for each sum."),
-                Table(column, columns, "The signal that each of those weights multiplies."),
-            ]
-            source = signals.at(column.at(i, j))
-        body: list[Statement] = [
-            Let(total, start(i) if start else Constant(self.type, 0.0)),
-            For(j, width, [Assign(total, self.add_product(total, weight.at(i, j), source))]),
-            *use(i, total),
-        ]
-        return [For(i, len(rows), body)], tables
+            term = a * b
+        return self.shared(stem, total - term if minus else total + term)
+
+    def over(self, stem: str, a: ir.Expression, b: ir.Expression) -> ir.Expression:
+        return a if a == self.zero or b == self.one else self.shared(stem, a / b)
+
+    def size(self, value: ir.Expression) -> ir.Expression:
+        if isinstance(value, ir.Constant):
+            return self.number(abs(value.value))
+        return self.shared("size", ir.select(value < self.zero, -value, value))
+
+    def chosen(
+        self, stem: str, test: ir.Expression, yes: ir.Expression, no: ir.Expression
+    ) -> ir.Expression:
+        return yes if yes == no else self.shared(stem, ir.select(test, yes, no))

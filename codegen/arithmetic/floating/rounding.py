@@ -5,6 +5,7 @@ and steady tones. It adds three effects: the rounded coefficients; rounding erro
 random; and those that repeat, as they do when a state comes to rest or stalls.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,6 +24,8 @@ HORIZONS = (10, 1 / INTEGRATOR)
 PERSISTENT_TURN, WALK = 60, 1e4
 # An output that has yet to rise is not judged against less than this share of where it is going.
 LEAST_LEVEL = 1e-4
+# The ratio between the largest float and the largest signal that an accepted input can cause.
+HEADROOM = 1e3
 
 
 @dataclass(frozen=True)
@@ -31,8 +34,17 @@ class Rounding:
     early: float  # relative to its peak so far, which is all that a feedback loop may let it show
     gain: float  # the largest from the inputs to any signal
 
+    def ceiling(self, format: str) -> float:
+        """The power of two below which no input can make a signal overflow."""
+        largest = float(np.finfo(format).max)
+        return float(2.0 ** math.floor(math.log2(largest / (HEADROOM * max(self.gain, 1.0)))))
 
-class Yardstick:
+    def fits(self, format: str) -> bool:
+        """Whether the ceiling is far above any input of ordinary size."""
+        return self.gain < float(np.finfo(format).max) / HEADROOM**3
+
+
+class ReferenceResponse:
     """The exact controller at the test points, against which each realisation is measured.
 
     Points are values of z - 1. A step watched for N samples is the real point 1 / N: there the
@@ -90,10 +102,11 @@ class Yardstick:
         counted = angles > (1 / WALK if np.any(np.abs(rates) <= INTEGRATOR) else 0)
         self.weights = np.append(np.zeros(count), np.diff(edges) / np.pi * counted)
 
-    def measure(self, realization: Realization, roundoff: float) -> Rounding:
+    def measure(self, realization: Realization, format: str) -> Rounding:
         """The rounding of a realisation whose coefficients are rounded already."""
         if not np.isfinite(realization.rows).all():
             return Rounding(np.inf, np.inf, np.inf)
+        roundoff = float(np.finfo(format).eps) / 2
         with np.errstate(over="ignore", invalid="ignore"):
             signals, mismatch, stuck, noise = self._responses(realization)
             count = len(self.steps)

@@ -1,4 +1,4 @@
-"""A fixed-point plan as a kernel of the step program."""
+"""A fixed-point plan as IR: written out if it is small, and as loops if it is large."""
 
 from collections.abc import Sequence
 from itertools import groupby
@@ -8,281 +8,210 @@ import numpy as np
 from zedloop.codegen.arithmetic.fixed.accuracy import output_steps, saturates
 from zedloop.codegen.arithmetic.fixed.channels import Channels
 from zedloop.codegen.arithmetic.fixed.emitter import (
+    SIGNED,
+    ZERO,
+    FixedEmitter,
     Total,
-    Writer,
     cast,
-    holding,
     integer,
-    number,
-    shifted,
+    narrowed,
+    narrowest,
+    saturate,
 )
 from zedloop.codegen.arithmetic.fixed.scaling import Plan
-from zedloop.codegen.blocks.floating.dynamics import is_large
-from zedloop.codegen.ir.nodes import (
-    INDEX,
-    Assign,
-    Comment,
-    Constant,
-    Declare,
-    Expression,
-    For,
-    Let,
-    Statement,
-    Variable,
-    condition,
-    offset,
-    select,
-)
-from zedloop.codegen.wrapper import Kernel, Ports
+from zedloop.codegen.arithmetic.fixed.stages import Stage
+from zedloop.codegen.blocks.kernel import Dynamics, Locals, copy_signals, read_state, state_field
+from zedloop.codegen.blocks.limits import fixed_excess
+from zedloop.codegen.ir import nodes as ir
 
 
-def lower(plan: Plan, channels: Channels) -> Kernel:
-    return _Lowering(plan, channels).kernel()
-
-
-def state_type(plan: Plan) -> str:
+def state_format(plan: Plan) -> ir.Format:
     """Half words only where there are many, since a Cortex-M0 loads one in two instructions."""
     # A past input is at its peak only when negative.
     largest = (plan.peaks[: len(plan.past_inputs)] - plan.past_inputs).max(initial=0)
-    return holding(0, largest) if is_large(plan.form.realization) else "int32_t"
+    return narrowest(0, largest) if plan.form.realization.is_large else "int32"
 
 
-def carried(plan: Plan) -> list[int]:
-    """The states that keep a remainder."""
-    return np.flatnonzero(plan.form.realization.compensated & (plan.updates.shifts > 0)).tolist()
+class FixedWriter:
+    """Writes a plan's dynamics. They include the limits, which come before the output narrows."""
 
-
-class _Lowering:
     def __init__(self, plan: Plan, channels: Channels) -> None:
         self.plan, self.channels, self.r = plan, channels, plan.form.realization
-        r, self.ports = self.r, Ports.of(channels.interface)
-        self.writer, self.type = Writer(channels.interface.name), channels.interface.c_type
-        self.large, self.x = is_large(r), Variable(state_type(plan), "s->x")
-        self.carried = carried(plan)
-        if self.large and self.carried:  # a loop finds a remainder by its state's index
-            self.carried = np.flatnonzero(r.compensated).tolist()
-        half = 2.0 ** (plan.updates.shifts[self.carried].max(initial=1) - 1)
-        self.carry = Variable(holding(-half, half - 1), "s->carry")
-        self.z = Variable("int32_t", "z")
-        self.corrected = plan.corrected
-        self.signals: list[Expression] = []
+        self.code, self.own = FixedEmitter(), Locals(channels.interface)
+        self.large, self.wide = self.r.is_large, SIGNED[plan.word.accumulator]
+        self.x = state_field(self.code, state_format(plan), self.r.states)
+        # A loop finds a remainder by its state's index, so there every slow state has one.
+        slow = self.r.compensated if self.large and plan.carried.any() else plan.carried
+        self.carried: list[int] = np.flatnonzero(slow).tolist()
+        half = 2.0 ** (plan.updates.shifts[slow].max(initial=1) - 1)
+        format, shape = narrowest(-half, half - 1), (len(self.carried),)
+        self.carry = self.code.field("carry", format, shape, "what its sums left over")
+        self.z = ir.Variable("int32", "z")  # in loops, the array of the signals
 
-    def kernel(self) -> Kernel:
-        respond, raw, steady = self._respond_looped() if self.large else self._respond()
-        outputs, excesses = [], list[Statement]()
-        clamps = saturates(self.plan, self.channels).any()
-        for i, value in enumerate(raw):
-            respond += [Comment("The output saturates.")] * (i == 0 and bool(clamps))
-            respond += self._limit(i, value)
-            outputs.append(self.ports.wanted[i])
-            if self.corrected[i]:
-                excesses += self._excess(i, value, steady[i] if steady else None)
-        note = "What the limits cut off is the excess, which pulls the slow states back."
-        note += " Only the part that would outlast the transients counts." * bool(steady)
-        fields = [Declare(self.x, (self.r.states,), "the controller's state")] * (self.r.states > 0)
-        if self.carried:
-            fields.append(Declare(self.carry, (len(self.carried),), "what its sums left over"))
-        update = [Comment(note), *excesses, *self._update()]
-        reset, writer = self._reset(), self.writer
-        helpers = [writer.helpers[name] for name in sorted(writer.helpers)]
-        return Kernel(fields, respond, outputs, update, reset, writer.tables, helpers=helpers)
+    def dynamics(self) -> Dynamics:
+        code, plan, out = self.code, self.plan, self.own.outputs
+        signals = self._signals_looped() if self.large else self._signals()
+        raw = self._sums("raw", "output", plan.outputs, signals, range(len(out)))
+        corrected = np.flatnonzero(plan.corrected).tolist()
+        steady = self._sums("steady", "steady", plan.steady, signals, corrected)
+        self._saturate(raw, signals)
+        output = code.take()
 
-    def _respond(self) -> tuple[list[Statement], list[Expression], list[Expression]]:
-        plan, r = self.plan, self.r
-        old = [Variable(self.x.type, f"x{i}") for i in range(r.states)]
-        self.signals += [*old, *self.ports.inputs]
-        body: list[Statement] = [Comment("The state.")]
-        body += [Let(variable, self.x.at(i)) for i, variable in enumerate(old)]
-        rounds = plan.outputs.shifts.any() or (plan.nodes.shifts.any() and not plan.nodes.truncates)
-        body.append(
-            Comment(
-                "The output."
-                + " A sum starts from a half, so that its shift rounds." * bool(rounds)
-            )
+        note = " Only the part that would outlast the transients counts." if steady else ""
+        code.comment(
+            f"What the limits cut off is the excess, which pulls the slow states back.{note}"
         )
+        excess: list[ir.Expression] = [ZERO] * len(out)
+        for i in corrected:
+            edges, shift = self.channels.edges[i], plan.excess_shifts[i]
+            value = fixed_excess(code, i, out[i], raw[i], steady.get(i), edges, shift)
+            excess[i] = code.let(f"excess{i}", value)
+        self._update(signals, excess)
+        update = code.take()
+
+        self._reset()
+        return Dynamics(code, output, update, code.take(), out)
+
+    def _signals(self) -> list[ir.Expression]:
+        """The states, the inputs and the nodes."""
+        code, plan, r = self.code, self.plan, self.r
+        signals: list[ir.Expression] = [*read_state(code, self.x, r.states), *self.own.inputs]
+        rounds = plan.outputs.shifts.any() or (plan.nodes.shifts.any() and not plan.nodes.truncates)
+        note = " A sum starts from a half, so that its shift rounds." if rounds else ""
+        code.comment(f"The output.{note}")
+        # A node whose weights have all rounded to zero would be an unused variable.
+        later = np.vstack([plan.outputs.weights, plan.updates.weights[:, : len(plan.units)]])
+        read = np.count_nonzero(later, axis=0) > 0
+        for i in reversed(range(r.nodes)):
+            read |= read[len(signals) + i] & (plan.nodes.weights[i] != 0)
         # A section's own past comes first and its input last. Of the orders tried, gcc for Arm then
         # pairs the most loads and stores, and no sum waits for the one before it.
         order = sorted(range(len(plan.units)), key=lambda j: (j >= r.states, -plan.roots[j]))
-        for i, is_read in enumerate(self._read_nodes()):
-            node = Variable("int32_t", f"w{i}")
-            code, total = self.writer.written_out("node", plan.nodes, i, self.signals, None, order)
-            body += [*code, Let(node, _narrowed(node.type, total.value))] * is_read
-            self.signals.append(node)
-        raw, steady = list[Expression](), list[Expression]()
-        for stem, stage, values in (("raw", plan.outputs, raw), ("steady", plan.steady, steady)):
-            for i in range(r.outputs if stage else 0):
-                assert stage is not None
-                code, total = self.writer.written_out(f"{stem}_sum", stage, i, self.signals)
-                values.append(Variable(integer(stage.accumulator), f"{stem}{i}"))
-                if values is raw or self.corrected[i]:
-                    body += [*code, Let(Variable(values[-1].type, f"{stem}{i}"), total.value)]
-        return body, raw, steady
+        for i in range(r.nodes):
+            node = ir.Variable("int32", f"w{i}")
+            if read[len(signals)]:
+                total = code.stage_sum("node", plan.nodes, i, signals, order=order)
+                code.add(ir.Let(node, narrowed("int32", total.value)))
+            signals.append(node)
+        return signals
 
-    def _read_nodes(self) -> list[bool]:
-        """A node whose weights have all rounded to zero would be an unused variable."""
-        plan, known = self.plan, self.r.states + self.r.inputs
-        later = np.vstack([plan.outputs.weights, plan.updates.weights[:, : len(plan.units)]])
-        read = np.abs(later).sum(axis=0) > 0
-        for i in reversed(range(self.r.nodes)):
-            read |= read[known + i] & (plan.nodes.weights[i] != 0)
-        return [bool(each) for each in read[known:]]
-
-    def _respond_looped(self) -> tuple[list[Statement], list[Expression], list[Expression]]:
-        plan, r, z, i = self.plan, self.r, self.z, Variable(INDEX, "i")
+    def _signals_looped(self) -> list[ir.Expression]:
+        code, r, count = self.code, self.r, len(self.plan.units)
         assert not r.nodes  # no cascade is this deep
+        code.comment("The signals that the tables weigh: the state, the input, then any excess.")
+        code.array("z", "int32", count + (r.outputs if self.plan.corrected.any() else 0))
+        copy_signals(code, self.z, self.x, r.states, self.own.inputs)
+        code.comment("The output.")
+        return [self.z.at(j) for j in range(count)]
 
-        def into(array: Variable, total: Total) -> list[Statement]:
-            return [Assign(array.at(total.row), cast(array.type, total.value))]
+    def _sums(
+        self,
+        name: str,
+        table: str,
+        stage: Stage | None,
+        signals: Sequence[ir.Expression],
+        rows: Sequence[int],
+    ) -> dict[int, ir.Expression]:
+        """These rows of a stage that has one for each output, at the accumulator's width."""
+        code = self.code
+        if stage is None or not rows:
+            return {}
+        if not self.large:
+            totals = (code.stage_sum(f"{name}_sum", stage, i, signals) for i in rows)
+            return {i: code.let(f"{name}{i}", next(totals).value, self.wide) for i in rows}
+        array = code.array(name, self.wide, self.r.outputs)
+        for _, total in code.stage_loop(table, stage, self.z):
+            code.assign(array.at(total.row), total.value)
+        return {i: array.at(i) for i in rows}
 
-        body: list[Statement] = [
-            Comment("The signals that the tables weigh: the state, the input, then any excess."),
-            Declare(z, (len(plan.units) + r.outputs * bool(self.corrected.any()),)),
-            *[For(i, r.states, [Assign(z.at(i), self.x.at(i))])] * (r.states > 0),
-            *(Assign(z.at(r.states + j), port) for j, port in enumerate(self.ports.inputs)),
-            Comment("The output."),
-        ]
-        raw, steady = (Variable(integer(plan.word.accumulator), n) for n in ("raw", "steady"))
-        body.append(Declare(raw, (r.outputs,)))
-        body += self.writer.looped("output", plan.outputs, z, lambda t: into(raw, t))
-        arrays = [raw]
-        if plan.steady is not None and self.corrected.any():
-            body.append(Declare(steady, (r.outputs,)))
-            body += self.writer.looped("steady", plan.steady, z, lambda t: into(steady, t))
-            arrays.append(steady)
-        values: list[Expression] = [array.at(j) for array in arrays for j in range(r.outputs)]
-        return body, values[: r.outputs], values[r.outputs :]
+    def _saturate(self, raw: dict[int, ir.Expression], signals: Sequence[ir.Expression]) -> None:
+        plan, channels = self.plan, self.channels
+        clamped, steps = saturates(plan, channels), output_steps(plan, channels)
+        if clamped.any():
+            self.code.comment("The output saturates.")
+        for i, out in enumerate(self.own.outputs):
+            if not clamped[i].any():
+                value = cast(out.format, raw[i])
+            elif steps[i] > 1:
+                source = signals[int(plan.outputs.weights[i].argmax())]
+                value = saturate(source, *channels.edges[i] // steps[i]) * integer(steps[i])
+            else:
+                value = cast(out.format, saturate(raw[i], *channels.edges[i]))
+            self.code.add(ir.Let(out, value))
 
-    def _clamped(self, value: Expression, edges: Sequence[float]) -> Expression:
-        return self.writer.clamp(value, number(edges[0]), number(edges[1]))
-
-    def _limit(self, i: int, raw: Expression) -> list[Statement]:
-        plan, out, (low, high) = self.plan, self.ports.wanted[i], self.channels.edges[i]
-        if not saturates(plan, self.channels)[i].any():
-            return [Let(out, cast(self.type, raw))]
-        if (step := output_steps(plan, self.channels)[i]) > 1:
-            j = int(plan.outputs.weights[i].argmax())
-            source = self.z.at(j) if self.large else self.signals[j]
-            return [Let(out, self._clamped(source, (low // step, high // step)) * number(step))]
-        return [Let(out, cast(self.type, self._clamped(raw, (low, high))))]
-
-    def _excess(self, i: int, raw: Expression, steady: Expression | None) -> list[Statement]:
-        cut, zero = Variable(raw.type, f"cut{i}"), number(0)
-        body: list[Statement] = [Let(cut, cast(raw.type, self.ports.wanted[i]) - raw)]
-        value: Expression = cut
-        if steady is not None:
-            most = Variable(raw.type, f"lasting{i}")
-            body.append(Let(most, self._clamped(steady, self.channels.edges[i]) - steady))
-            low, high = (Variable(raw.type, f"{name}{i}") for name in ("least", "most"))
-            for edge, sign in ((low, "<"), (high, ">")):
-                body.append(Let(edge, select(condition(sign, most, zero), most, zero)))
-            value = self.writer.clamp(cut, low, high)
-        value = cast("int32_t", shifted(value, number(self.plan.excess_shifts[i])))
-        return [*body, Let(self._excesses()[i], value)]
-
-    def _excesses(self) -> list[Variable]:
-        return [Variable("int32_t", port.name) for port in self.ports.excess]
-
-    def _update(self) -> list[Statement]:
-        plan, r, body = self.plan, self.r, list[Statement]()
-        note = " A slow sum keeps what its shift drops, so that it never stalls." * bool(
-            self.carried
-        )
-        body.append(Comment(f"The next state.{note}"))
+    def _update(self, signals: Sequence[ir.Expression], excess: Sequence[ir.Expression]) -> None:
+        code, plan, r = self.code, self.plan, self.r
+        note = " A slow sum keeps what its shift drops, so that it never stalls."
+        code.comment("The next state." + (note if self.carried else ""))
         if not self.large:
             for i in range(r.states):
                 carry = self.carry.at(self.carried.index(i)) if i in self.carried else None
-                sources = [*self.signals, *self._excesses()]
-                code, total = self.writer.written_out("sum", plan.updates, i, sources, carry)
-                body += [*code, *self._store(i, total, self.signals[i], carry)]
-            return body
-        for j, excess in enumerate(self._excesses() if self.corrected.any() else []):
-            body.append(
-                Assign(self.z.at(len(plan.units) + j), excess if self.corrected[j] else number(0))
-            )
+                total = code.stage_sum("sum", plan.updates, i, [*signals, *excess], carry)
+                self._advance(i, total, signals[i], carry)
+            return
+        if plan.corrected.any():
+            code.fill(self.z, excess, len(signals))
         kinds = r.delta.astype(int) + r.compensated + plan.form.held
         for kind, rows in groupby(range(r.states), lambda i: int(kinds[i])):
-            body += self._update_loop(("state", "delta", "slow", "held")[kind], list(rows))
-        return body
+            self._update_loop(("state", "delta", "slow", "held")[kind], list(rows))
 
-    def _update_loop(self, stem: str, rows: list[int]) -> list[Statement]:
-        def slot(row: int | Expression) -> Variable:
-            assert isinstance(row, Expression)
-            i, before = Variable(INDEX, "i"), self.carried.index(rows[0])
-            return self.carry.at(offset(i, before))
+    def _update_loop(self, name: str, rows: list[int]) -> None:
+        first, stage = rows[0], self.plan.updates.rows(slice(rows[0], rows[-1] + 1))
 
-        stage = self.plan.updates.rows(slice(rows[0], rows[-1] + 1))
-        carries = rows[0] in self.carried and bool(stage.shifts.any())
+        def slot(i: ir.Variable) -> ir.Variable:
+            return self.carry.at(ir.offset(i, self.carried.index(first)))
 
-        def use(total: Total) -> list[Statement]:
-            carry = slot(total.row) if carries else None
-            return self._store(rows[0], total, self.z.at(total.row), carry)
+        carry = slot if first in self.carried and stage.shifts.any() else None
+        for i, total in self.code.stage_loop(name, stage, self.z, first, carry):
+            self._advance(first, total, self.z.at(total.row), carry(i) if carry else None)
 
-        return self.writer.looped(stem, stage, self.z, use, rows[0], slot if carries else None)
-
-    def _store(
-        self, i: int, total: Total, old: Expression, carry: Variable | None
-    ) -> list[Statement]:
-        """Finish a state that is of the same kind as state i."""
-        kind, value, body = integer(self.plan.word.accumulator), total.value, list[Statement]()
+    def _advance(self, i: int, total: Total, old: ir.Expression, carry: ir.Variable | None) -> None:
+        """Finish the update of a state that is of the same kind as state i."""
+        value = total.value
         if carry is not None:
-            step = Variable(kind, "step" if self.large else f"step{i}")
-            if isinstance(total.shift, Constant):
-                kept = total.sum - total.half - step * number(2 ** int(total.shift.value))
+            value = self.code.let("step" if self.large else f"step{i}", value, self.wide)
+            if isinstance(total.shift, ir.Constant):
+                left = total.sum - total.half - value * integer(2 ** int(total.shift.value))
             else:  # a row that drops no bits has no half, and leaves nothing over
-                left = total.sum - total.half - step * total.half * number(2)
-                kept = select(condition(">", total.half, number(0)), left, number(0))
-            body += [Let(step, value), Assign(carry, cast(self.carry.type, kept))]
-            value = step
-        if self.r.delta[i]:
-            value = cast(kind, old) + value
+                left = total.sum - total.half - value * total.half * integer(2)
+                left = ir.select(total.half > ZERO, left, ZERO)
+            self.code.assign(carry, cast(carry.format, left))
+        self._store(i, total.row, cast(self.wide, old) + value if self.r.delta[i] else value)
+
+    def _store(self, i: int, row: int | ir.Expression, value: ir.Expression) -> None:
         if self.plan.form.held[i]:
-            value = self._clamped(value, (-self.plan.peaks[i], self.plan.peaks[i]))
-        return [*body, Assign(self.x.at(total.row), _narrowed(self.x.type, value))]
+            value = saturate(value, -self.plan.peaks[i], self.plan.peaks[i])
+        self.code.assign(self.x.at(row), narrowed(self.x.format, value))
 
-    def _reset(self) -> list[Statement]:
-        reset, r, top = self.plan.reset, self.r, self.channels.top
+    def _reset(self) -> None:
+        code, reset, top = self.code, self.plan.reset, self.channels.top
         assert reset is not None
-        weights, known = reset.states.weights, r.inputs + r.outputs
+        weights = reset.states.weights
         if not weights.any():
-            return []
-        sources: list[Expression] = [*self.ports.inputs]
-        body: list[Statement] = []
-        for j, (port, edges) in enumerate(zip(self.ports.wanted, self.channels.edges, strict=True)):
-            wanted = Variable("int32_t", f"wanted{j}")
-            limited = edges[0] > -top or edges[1] < top - 1
-            is_read = weights[:, r.inputs + j].any() or self.large
-            is_read |= reset.level.weights[weights[:, known:].any(axis=0), r.inputs + j].any()
-            body += [Let(wanted, self._clamped(port, edges))] if limited and is_read else []
-            sources.append(wanted if limited else port)
-        for j in range(r.inputs):
-            level, ends = Variable("int32_t", f"level{j}"), np.array([-top, top - 1]) / reset.unit
-            if weights[:, known + j].any():
-                code, total = self.writer.written_out("level_sum", reset.level, j, sources)
-                body += [Comment("The steady input that would leave the stable modes as wanted.")]
-                body += [*code, Let(level, cast(level.type, self._clamped(total.value, ends)))]
-            sources.append(level if weights[:, known + j].any() else number(0))
-
-        def store(i: int, total: Total) -> list[Statement]:
-            value, peak = total.value, self.plan.peaks[i]
-            value = self._clamped(value, (-peak, peak)) if self.plan.form.held[i] else value
-            return [Assign(self.x.at(total.row), _narrowed(self.x.type, value))]
-
-        body.append(Comment("The state."))
+            return
+        sources: list[ir.Expression] = [*self.own.inputs]
+        for j, (out, (low, high)) in enumerate(
+            zip(self.own.outputs, self.channels.edges, strict=True)
+        ):
+            limited = low > -top or high < top - 1
+            sources.append(code.let(f"wanted{j}", saturate(out, low, high)) if limited else out)
+        for j in range(self.r.inputs):
+            level: ir.Expression = ZERO
+            if weights[:, len(sources)].any():
+                code.comment("The steady input that would leave the stable modes as wanted.")
+                value = code.stage_sum("level_sum", reset.level, j, sources).value
+                value = saturate(value, -top / reset.unit, (top - 1) / reset.unit)
+                level = code.let(f"level{j}", cast("int32", value))
+            sources.append(level)
+        code.comment("The state.")
         if not self.large:
             for i in np.flatnonzero(weights.any(axis=1)).tolist():
-                code, total = self.writer.written_out("sum", reset.states, i, sources)
-                body += [*code, *store(i, total)]
-            return body
-        body.append(Declare(self.z, (len(sources),)))
-        body += [Assign(self.z.at(j), source) for j, source in enumerate(sources)]
-        free, writer = int(np.sum(~self.plan.form.held)), self.writer
-        stages = reset.states.rows(slice(free)), reset.states.rows(slice(free, None))
-        body += writer.looped("rest", stages[0], self.z, lambda t: store(0, t))
-        return body + writer.looped("held_rest", stages[1], self.z, lambda t: store(free, t), free)
-
-
-def _narrowed(kind: str, value: Expression) -> Expression:
-    """A cast to `kind`, in which a mere copy is not widened first."""
-    if getattr(value, "operator", "") == "cast":
-        (value,) = value.operands  # type: ignore[attr-defined]
-    return cast(kind, value)
+                self._store(i, i, code.stage_sum("sum", reset.states, i, sources).value)
+            return
+        code.fill(code.array("z", "int32", len(sources)), sources)
+        free = int(np.sum(~self.plan.form.held))
+        for name, first, end in (("rest", 0, free), ("held_rest", free, self.r.states)):
+            for _, total in code.stage_loop(
+                name, reset.states.rows(slice(first, end)), self.z, first
+            ):
+                self._store(first, total.row, total.value)

@@ -1,4 +1,4 @@
-"""A discrete LTI controller as integer C, in which no input can cause an overflow."""
+"""Choosing the fixed-point code of a block, in which no input can cause an overflow."""
 
 import math
 from dataclasses import replace
@@ -6,74 +6,51 @@ from typing import Any
 
 import numpy as np
 
-from zedloop.codegen.arithmetic.fixed.accuracy import (
-    arithmetic_bound,
-    dc_gain_change,
-    idle_bound,
-    pole_shift,
-    saturates,
-)
+from zedloop.codegen.arithmetic.fixed import accuracy
 from zedloop.codegen.arithmetic.fixed.channels import Channels, channels_of
 from zedloop.codegen.arithmetic.fixed.choice import Choice, choose
 from zedloop.codegen.arithmetic.fixed.scaling import Plan
-from zedloop.codegen.blocks.fixed.conversions import conversions
-from zedloop.codegen.blocks.fixed.dynamics import carried, lower, state_type
-from zedloop.codegen.c_printer import print_program
-from zedloop.codegen.ir.nodes import count_operations
-from zedloop.codegen.options import CodeOptions, Generated
-from zedloop.codegen.wrapper import Setting, wrap
+from zedloop.codegen.blocks.fixed.dynamics import FixedWriter, state_format
+from zedloop.codegen.blocks.kernel import LoweredBlock, block_kernel
+from zedloop.codegen.interface import Interface
+from zedloop.codegen.options import CodeOptions
+from zedloop.engine.blocks import Block
 from zedloop.engine.errors import DesignError
-from zedloop.engine.models.state_space import Array, StateSpace, balanced
+from zedloop.engine.models.state_space import StateSpace, balanced
 
 # With no tolerance given, q31 gives up accuracy for speed only down to this, since its forms differ
 # little in cost.
 Q31_AIM = 1e-6
 
 
-def generate_fixed(
-    model: StateSpace, options: CodeOptions, input_range: Array, output_range: Array
-) -> Generated:
-    channels = channels_of(model, options, input_range, output_range)
-    choice = _choose(model, options, channels)
-    if choice is None or not choice.worst <= options.allowed_error * channels.top:
-        raise _refusal(model, options, channels, choice)
-    plan, error = choice.plan, choice.worst / channels.top
-    form = plan.form.realization.form + " with error feedback" * bool(carried(plan))
-    if plan.form.realization.states and plan.past_inputs.all():
-        form = "tapped delay line"
-    lasting = "" if math.isinf(choice.samples) else f" for {choice.samples:.0f} samples"
-    facts = {
-        "Realisation": f"{form}; order {model.order}",
-        "Arithmetic": f"{options.arithmetic} with {plan.word.accumulator}-bit sums, which no input "
-        f"can overflow. Until something saturates, the error is at most {_up(error):g} of the "
-        f"output's range{lasting}",
-    }
-    # The kernel applies the limits itself, as it must do so before it narrows the output.
-    program = wrap(
-        replace(lower(plan, channels), facts=facts),
-        Setting(channels.interface, model.sample_time or math.nan, 0.0, delay=model.delay_samples),
-        replace(options, limits=None),
-    )
-    macros, inlines = conversions(channels.interface)
-    program = replace(program, macros=[*program.macros, *macros], inlines=inlines)
-    rounded = channels.in_real_units(plan.realization.model(model.sample_time))
-    return Generated(
-        print_program(program, options.description),
-        form,
-        count_operations(program.step.body),
-        error,
-        replace(balanced(rounded), delay=model.delay),
-        _details(choice, options, channels),
-        _warnings(choice, options, channels),
-    )
-
-
-def _choose(model: StateSpace, options: CodeOptions, channels: Channels) -> Choice | None:
-    exact = channels.in_counts(replace(model, delay=0.0))
+def lower_fixed(
+    block: Block, model: StateSpace, interface: Interface, options: CodeOptions
+) -> LoweredBlock:
+    channels = channels_of(block, interface)
     aim = (
         Q31_AIM if options.arithmetic == "q31" and not options.tolerance else options.allowed_error
     )
-    return choose(exact, channels, options.limited(model.outputs), aim)
+    choice = choose(model, channels, block.limited, aim)
+    if choice is None or not choice.worst <= options.allowed_error * channels.top:
+        raise _refusal(block, model, options, channels, choice)
+    plan, error = choice.plan, choice.worst / channels.top
+    form = plan.form.realization.form + (" with error feedback" if plan.carried.any() else "")
+    if plan.form.realization.states and plan.past_inputs.all():
+        form = "tapped delay line"
+    duration = "" if math.isinf(choice.samples) else f" for {choice.samples:.0f} samples"
+    rounded = channels.in_real_units(plan.realization.model(model.sample_time))
+    dynamics = FixedWriter(plan, channels).dynamics()
+    return LoweredBlock(
+        block.with_model(replace(balanced(rounded), delay=model.delay)),
+        block_kernel(replace(block, limits=None), interface, dynamics),  # they have the limits
+        f"{options.arithmetic} with {plan.word.accumulator}-bit sums, which no input can overflow. "
+        f"Until something saturates, the error is at most {_up(error):g} of the output's "
+        f"range{duration}",
+        form,
+        error,
+        _warnings(block, choice, channels),
+        _details(choice, options, channels),
+    )
 
 
 def _up(value: float) -> float:
@@ -85,10 +62,10 @@ def _up(value: float) -> float:
 def _details(choice: Choice, options: CodeOptions, channels: Channels) -> dict[str, Any]:
     plan, scales = choice.plan, np.array(channels.interface.output_scales)
     samples = None if math.isinf(choice.samples) else int(choice.samples)
-    arithmetic = arithmetic_bound(plan, channels)
+    arithmetic = accuracy.arithmetic_bound(plan, channels)
     exact = samples is None or arithmetic.max() <= options.allowed_error * channels.top
     if not exact:
-        arithmetic = arithmetic_bound(plan, channels, choice.samples)
+        arithmetic = accuracy.arithmetic_bound(plan, channels, choice.samples)
     return {
         "tolerance": options.allowed_error,
         "accumulator_bits": plan.word.accumulator,
@@ -97,10 +74,10 @@ def _details(choice: Choice, options: CodeOptions, channels: Channels) -> dict[s
         "error_bound_samples": samples,
         "arithmetic_bound": (arithmetic * scales).tolist(),
         "arithmetic_bound_samples": None if exact else samples,
-        "idle_bound": (idle_bound(plan) * scales).tolist(),
+        "idle_bound": (accuracy.idle_bound(plan) * scales).tolist(),
         "antiwindup": bool(plan.corrected.any()),
-        "pole_shift": pole_shift(plan),
-        "dc_gain_change": dc_gain_change(plan),
+        "pole_shift": accuracy.pole_shift(plan),
+        "dc_gain_change": accuracy.dc_gain_change(plan),
     }
 
 
@@ -117,9 +94,9 @@ def _signals(plan: Plan, channels: Channels) -> list[dict[str, Any]]:
             "saturates": bool(saturating),
         }
 
-    size = 15 if state_type(plan) == "int16_t" else 31
+    size = 15 if state_format(plan) == "int16" else 31
     inner = plan.peaks[r.states + r.inputs :]
-    outputs = zip(plan.outputs.peaks(plan.peaks), saturates(plan, channels), strict=True)
+    outputs = zip(plan.outputs.peaks(plan.peaks), accuracy.saturates(plan, channels), strict=True)
     return [
         *(entry(f"in[{j}]", bits, channels.top) for j in range(r.inputs)),
         *(entry(f"x[{j}]", size, plan.peaks[j], held) for j, held in enumerate(plan.form.held)),
@@ -131,10 +108,10 @@ def _signals(plan: Plan, channels: Channels) -> list[dict[str, Any]]:
     ]
 
 
-def _warnings(choice: Choice, options: CodeOptions, channels: Channels) -> tuple[str, ...]:
+def _warnings(block: Block, choice: Choice, channels: Channels) -> tuple[str, ...]:
     warnings = []
     ranges = np.array(channels.interface.output_scales) * channels.top
-    for i, limits in enumerate(np.abs(options.bounds(len(ranges)))):
+    for i, limits in enumerate(np.abs(block.bounds)):
         if (largest := limits[np.isfinite(limits)].max(initial=0.0)) > ranges[i]:
             warnings.append(
                 f"Output {i} saturates at its range of {ranges[i]:g}, before its limit of "
@@ -149,17 +126,17 @@ def _warnings(choice: Choice, options: CodeOptions, channels: Channels) -> tuple
 
 
 def _refusal(
-    model: StateSpace, options: CodeOptions, channels: Channels, best: Choice | None
+    block: Block, model: StateSpace, options: CodeOptions, channels: Channels, best: Choice | None
 ) -> DesignError:
-    """Offers only what has been tried and works."""
+    """The refusal, with only those remedies that have been tried and work."""
     interface, remedies = channels.interface, []
     if options.arithmetic == "q15":
-        ranges = (
-            np.array(s) * channels.top for s in (interface.input_scales, interface.output_scales)
-        )
-        wider = replace(options, arithmetic="q31", tolerance=options.allowed_error)
-        other = channels_of(model, wider, *ranges)
-        choice = _choose(model, wider, other)
+        # The same ranges, in counts that are 16 bits finer.
+        scales = interface.input_scales, interface.output_scales
+        into, out = (tuple(scale / 2**16 for scale in side) for side in scales)
+        wider = replace(interface, arithmetic="q31", input_scales=into, output_scales=out)
+        other = channels_of(block, wider)
+        choice = choose(model, other, block.limited, options.allowed_error)
         if choice is not None and choice.worst <= options.allowed_error * other.top:
             remedies.append('set code.arithmetic = "q31"')
     error = math.inf if best is None else best.worst / channels.top

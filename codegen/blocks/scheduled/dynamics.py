@@ -1,4 +1,4 @@
-"""A discrete LFR as a kernel of the step program."""
+"""A discrete LFR as IR."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -7,145 +7,116 @@ from operator import mul
 
 import numpy as np
 
-from zedloop.codegen.arithmetic.floating.emitter import Sums
-from zedloop.codegen.blocks.floating.dynamics import state_arrays, state_fields, update_comment
-from zedloop.codegen.blocks.scheduled.delta_solve import Solve, solve_delta
-from zedloop.codegen.blocks.scheduled.rows import live, rows_with_z
-from zedloop.codegen.ir.nodes import (
-    Assign,
-    Comment,
-    Constant,
-    Expression,
-    If,
-    Let,
-    Statement,
-    Variable,
-    condition,
-)
-from zedloop.codegen.scheduled_code import Code
-from zedloop.codegen.wrapper import Kernel, Ports
-from zedloop.engine.antiwindup.scheduled import Cell, ScheduledWindup
+from zedloop.codegen.arithmetic.floating.emitter import FloatEmitter, rounded
+from zedloop.codegen.blocks.floating.dynamics import FloatState
+from zedloop.codegen.blocks.kernel import Dynamics, Locals, read_state
+from zedloop.codegen.blocks.scheduled.delta_solve import solve_delta
+from zedloop.codegen.blocks.scheduled.rows import rows_with_z, without_dead_channels
+from zedloop.codegen.ir import nodes as ir
+from zedloop.engine.antiwindup.scheduled import GainRegion, ScheduledWindup
+from zedloop.engine.models.scheduled.elimination import elimination_plan
 from zedloop.engine.models.scheduled.lfr import LFR
 from zedloop.engine.models.state_space import AnyArray, Array
 
 
 @dataclass(frozen=True, eq=False)
 class Equations:
-    """`code` computes w. The rows weigh `signals`, which are [x, w, u, z], and are rounded.
+    """The code for the loop z = D11 w + r, w = Delta z, and the sums that follow it.
 
-    A `delta` state's row is its increment.
+    The rows weigh `signals`, which are [x, w, u, z], and are rounded. A `delta` state's row is
+    its increment.
     """
 
-    code: list[Statement]
-    solve: Solve
-    signals: list[Expression]
+    right_side: list[ir.Statement]  # computes r
+    solve: list[ir.Statement]  # computes w and z
+    size: int  # of Delta
+    pivoting: bool
+    signals: list[ir.Expression]
     updates: Array
     outputs: Array
     delta: AnyArray
 
 
 def equations(
-    model: LFR, delta: AnyArray, inputs: Sequence[Variable], ports: Ports, code: Code
+    model: LFR, delta: AnyArray, inputs: Sequence[ir.Variable], own: Locals, code: FloatEmitter
 ) -> Equations:
-    n, M = model.states, model.M.copy()
+    n, M, real = model.states, model.M.copy(), code.format
     M[:n, :n] -= np.diag(delta)
-    model = live(replace(model, M=np.where(code.sums.rounded(M) == 0, 0.0, M)))
-    size = model.size
-    updates, channels, outputs = np.split(code.sums.rounded(rows_with_z(model)), [n, n + size])
+    model = without_dead_channels(replace(model, M=np.where(rounded(M, real) == 0, 0.0, M)))
+    size, plan, x = model.size, elimination_plan(model), ir.numbered("x", real, n)
+    updates, channels, outputs = np.split(rounded(rows_with_z(model), real), [n, n + size])
     on_x, on_w, on_u, on_z = np.split(channels, [n, n + size, model.M.shape[1]], axis=1)
-    x = [Variable(code.sums.type, f"x{i}") for i in range(n)]
-    code.body.append(Comment("The loop w = Delta z, z = D11 w + r is solved for w. First r."))
-    r = [code.weighted("r", row, [*x, *inputs]) for row in np.hstack([on_x, on_u])]
-    first = code.take()
-    solve = solve_delta(model, np.hstack([on_w, on_z]), ports.parameters, r, code)
-    signals = [*x, *solve.w, *inputs, *solve.z]
-    return Equations(first + solve.body, solve, signals, updates, outputs, delta)
+    with code.apart() as right_side:
+        code.comment("The loop w = Delta z, z = D11 w + r is solved for w. First r.")
+        r = [code.shared_sum("r", row, [*x, *inputs]) for row in np.hstack([on_x, on_u])]
+    with code.apart() as solve:
+        w, z = solve_delta(model, plan, np.hstack([on_w, on_z]), own.parameters, r, code)
+    pivoting, signals = any(block.pivoting for block in plan), [*x, *w, *inputs, *z]
+    return Equations(right_side, solve, size, pivoting, signals, updates, outputs, delta)
 
 
-def _static(
-    model: LFR, inputs: Sequence[Variable], ports: Ports, code: Code, stem: str, comment: str
-) -> tuple[list[Statement], list[Expression]]:
-    solved = equations(model, np.zeros(0, dtype=bool), inputs, ports, code)
-    values = [code.weighted(stem, row, solved.signals) for row in solved.outputs]
-    return [*solved.code, Comment(comment), *code.take()], values
-
-
-def kernel(
+def dynamics(
     step: Equations,
     compensated: AnyArray,
     windup: ScheduledWindup,
     rest: LFR | None,
-    ports: Ports,
-    shared: Code,
-) -> Kernel:
-    """`shared` is what wrote `step`, so that its values need not be computed again."""
-    sums = shared.sums
-    n, (x, carry) = len(step.delta), state_arrays(sums)
-    old = [Variable(sums.type, f"x{i}") for i in range(n)]
-    results = [sums.named(f"v{i}", row, step.signals) for i, row in enumerate(step.outputs)]
-    respond: list[Statement] = [Comment("The state.")]
-    respond += [Let(variable, x.at(i)) for i, variable in enumerate(old)]
-    respond += [*step.code, Comment("The output.")]
-    respond += [statement for code, _ in results for statement in code]
-    steady: list[Expression] = []
+    own: Locals,
+    code: FloatEmitter,
+) -> Dynamics:
+    """`code` is the emitter that wrote `step`, so that its values need not be computed again."""
+    state = FloatState(code, step.delta, compensated)
+    old = read_state(code, state.x, len(step.delta))
+    code.add(*step.right_side, *step.solve)
+    code.comment("The output.")
+    values = [code.weighted_sum(f"v{i}", row, step.signals) for i, row in enumerate(step.outputs)]
+    steady = []
     if windup.steady:
         comment = "The output as it will be when the fast modes have settled."
-        code, steady = _static(windup.steady, old + ports.inputs, ports, shared, "steady", comment)
-        respond += code
+        steady = _static(windup.steady, old + own.inputs, own, code, "steady", comment)
+    output = code.take()
 
-    update, corrections = _corrections(windup, ports, sums)
-    update.append(update_comment(compensated))
-    for i, row in enumerate(step.updates):
-        slot = carry.at(int(compensated[:i].sum()))
-        extra = [slot] * int(compensated[i]) + corrections[i]
-        name = f"{'step' if step.delta[i] else 'next'}{i}"
-        # The small terms go in first: added to a larger sum, the carry would be lost again.
-        code, value = sums.named(name, [*[1.0] * len(extra), *row], [*extra, *step.signals])
-        update += code
-        if compensated[i]:
-            update += sums.compensated(x.at(i), slot, old[i], value, f"next{i}")
-        else:
-            update.append(Assign(x.at(i), old[i] + value if step.delta[i] else value))
+    corrections = _corrections(windup, own, code)
+    state.begin_update()
+    for i, (row, small) in enumerate(zip(step.updates, corrections, strict=True)):
+        state.update(i, old[i], [*np.ones(len(small)), *row], [*small, *step.signals])
 
-    fields, strict = state_fields(sums, compensated), bool(compensated.any())
-    reset: list[Statement] = []
+    reset = FloatEmitter(code.format, code.fused)
     if rest:
         comment = "The state that gives this output and moves least."
-        reset, values = _static(rest, ports.inputs + ports.wanted, ports, Code(sums), "x", comment)
-        reset += [Assign(x.at(i), value) for i, value in enumerate(values)]
-    outputs = [value for _, value in results]
-    return Kernel(fields, respond, outputs, update, reset, steady=steady, strict=strict)
+        reset.fill(state.x, _static(rest, own.inputs + own.outputs, own, reset, "x", comment))
+    return Dynamics(code, output, code.take(), reset.take(), values, steady)
+
+
+def _static(
+    model: LFR, inputs: list[ir.Variable], own: Locals, code: FloatEmitter, stem: str, comment: str
+) -> list[ir.Expression]:
+    """The outputs of an LFR that has no state."""
+    solved = equations(model, np.zeros(0, dtype=bool), inputs, own, code)
+    code.add(*solved.right_side, *solved.solve, ir.Comment(comment))
+    return [code.shared_sum(stem, row, solved.signals) for row in solved.outputs]
 
 
 def _corrections(
-    windup: ScheduledWindup, ports: Ports, sums: Sums
-) -> tuple[list[Statement], list[list[Expression]]]:
-    """Code that finds the anti-windup gain, and the terms that it adds to each state."""
-    leaves = list(windup.root.leaves())
-    used = np.argwhere(np.any([sums.rounded(cell.gain) for cell in leaves], axis=0))
-    gains = [Variable(sums.type, f"unwind{k}") for k in range(len(used))]
+    windup: ScheduledWindup, own: Locals, code: FloatEmitter
+) -> list[list[ir.Expression]]:
+    """Look up the anti-windup gain. Returns the terms that it adds to each state."""
+    leaves, p = list(windup.root.leaves()), own.parameters
+    used = np.argwhere(np.any([rounded(leaf.gain, code.format) for leaf in leaves], axis=0))
 
-    def values(cell: Cell) -> list[Expression]:
-        return [Constant(sums.type, sums.rounded(cell.gain)[i, j]) for i, j in used]
+    def values(region: GainRegion) -> list[ir.Expression]:
+        return [code.number(rounded(region.gain, code.format)[i, j]) for i, j in used]
 
-    def lookup(cell: Cell) -> list[Statement]:
-        if not cell.halves:
-            return [] if cell is leaves[-1] else [*map(Assign, gains, values(cell))]
-        below = condition("<", ports.parameters[cell.axis], Constant(sums.type, cell.edge))
-        return [If(below, *map(lookup, cell.halves))]
+    def lookup(region: GainRegion) -> list[ir.Statement]:
+        if not region.halves:
+            return [] if region is leaves[-1] else [*map(ir.Assign, gains, values(region))]
+        return [ir.If(p[region.axis] < code.number(region.edge), *map(lookup, region.halves))]
 
-    terms: list[list[Expression]] = [[] for _ in windup.root.gain]
-    if not gains:
-        return [], terms
-    body: list[Statement] = [Comment("The anti-windup gain that suits these parameters.")]
-    body += [*map(Let, gains, values(leaves[-1])), *lookup(windup.root)]
-    sides = [
-        ports.parameters[axis] - Constant(sums.type, end) if end else ports.parameters[axis]
-        for axis, end in windup.faces
-    ]
+    gains = ir.numbered("unwind", code.format, len(used))
+    if gains:
+        code.comment("The anti-windup gain that suits these parameters.")
+        code.add(*map(ir.Let, gains, values(leaves[-1])), *lookup(windup.root))
+    sides = [p[axis] - code.number(end) if end else p[axis] for axis, end in windup.faces]
+    terms: list[list[ir.Expression]] = [[] for _ in windup.root.gain]
     for k, (i, j) in enumerate(used):
-        term = Variable(sums.type, f"back{k}")
-        factors: list[Expression] = [gains[k], *sides, ports.excess[j]]
-        body.append(Let(term, reduce(mul, factors)))
-        terms[i].append(term)
-    return body, terms
+        terms[i].append(code.let(f"back{k}", reduce(mul, [gains[k], *sides, own.excess[j]])))
+    return terms

@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from zedloop.codegen.arithmetic.floating.rounding import Rounding, Yardstick
+from zedloop.codegen.arithmetic.floating.rounding import ReferenceResponse, Rounding
 from zedloop.codegen.arithmetic.realization import INTEGRATOR, Realization
+from zedloop.codegen.blocks.kernel import Locals
 from zedloop.codegen.blocks.scheduled.dynamics import Equations
-from zedloop.codegen.ir.nodes import Assign, Constant, Expression, Let, Operation, Variable
-from zedloop.codegen.wrapper import Ports
+from zedloop.codegen.ir import nodes as ir
 from zedloop.engine.analysis.worst_case import least_on_grids, worst_over_box
 from zedloop.engine.models.frequency import Response
 from zedloop.engine.models.scheduled.box import Point, ends, grid, named
@@ -36,38 +36,39 @@ FRAGILE = 0.1
 DRAWS, NEARBY = 12, 1e-3
 
 _OPERATORS: dict[str, Callable[..., Any]] = {
-    "+": operator.add,
-    "-": operator.sub,
-    "*": operator.mul,
-    "/": operator.truediv,
-    "<": operator.lt,
-    ">": operator.gt,
+    "add": operator.add,
+    "subtract": operator.sub,
+    "negate": operator.neg,
+    "multiply": operator.mul,
+    "divide": operator.truediv,
+    "less": operator.lt,
+    "greater": operator.gt,
     "select": lambda test, yes, no: yes if test else no,
 }
 
 
 def scheduled_rounding(
-    model: LFR, step: Equations, compensated: AnyArray, ports: Ports, dtype: np.dtype[Any]
+    model: LFR, step: Equations, compensated: AnyArray, own: Locals, format: ir.Format
 ) -> tuple[Rounding, Point]:
     others = [Response(model.freeze(point)) for point in grid(*ends(model.ranges), 4)]
     found: list[tuple[Rounding, Point]] = []
 
     def error(point: Point) -> float:
-        values = model.values(point).astype(dtype)
+        values = model.values(point).astype(format)
         frozen = model.freeze(values)
-        yardstick = Yardstick(frozen)
-        sizes = np.max([np.abs(each.at(yardstick.points)).max(axis=2) for each in others], axis=0)
-        most = _settled_size(frozen, yardstick)
-        yardstick.level, yardstick.final_level = (
+        reference = ReferenceResponse(frozen)
+        sizes = np.max([np.abs(each.at(reference.points)).max(axis=2) for each in others], axis=0)
+        most = _settled_size(frozen, reference)
+        reference.level, reference.final_level = (
             np.maximum(
                 np.where(level < np.inf, np.minimum(level, most), level), LEAST_SHARE * sizes
             )
-            for level in (yardstick.level, yardstick.final_level)
+            for level in (reference.level, reference.final_level)
         )
         with np.errstate(all="ignore"):
-            rows = _frozen_rows(step, ports, values)
+            rows = _frozen_rows(step, own, values)
         realization = Realization("", rows, model.inputs, model.outputs, step.delta, compensated)
-        found.append((yardstick.measure(realization, float(np.finfo(dtype).eps) / 2), point))
+        found.append((reference.measure(realization, format), point))
         return found[-1][0].error
 
     budget, (low, high) = 9 if len(model.ranges) < 4 else 16, ends(model.ranges)
@@ -83,14 +84,14 @@ def scheduled_rounding(
     return Rounding(UNSAMPLED * worst, UNSAMPLED * early, gain), where
 
 
-def _settled_size(model: StateSpace, yardstick: Yardstick) -> Array:
+def _settled_size(model: StateSpace, reference: ReferenceResponse) -> Array:
     """The output's size at each point, or a step's when all but the integrators have settled.
 
     An integrator's ramp in the end dwarfs any error, but a feedback loop never lets it get there.
     """
-    speeds, sizes = np.abs(np.linalg.eigvals(model.delta_A)), np.abs(yardstick.exact).max(axis=2)
+    speeds, sizes = np.abs(np.linalg.eigvals(model.delta_A)), np.abs(reference.exact).max(axis=2)
     slowest = min(speeds[speeds > INTEGRATOR].min(initial=1.0) / 10, 1 / RAMP)
-    steps = sizes[: len(yardstick.steps)][yardstick.steps.real >= slowest]
+    steps = sizes[: len(reference.steps)][reference.steps.real >= slowest]
     return np.asarray(np.maximum(sizes, steps.max(axis=0)))
 
 
@@ -111,37 +112,38 @@ def _fragile_points(model: LFR) -> list[Point]:
     return points
 
 
-def _frozen_rows(step: Equations, ports: Ports, parameters: AnyArray) -> Array:
+def _frozen_rows(step: Equations, own: Locals, parameters: AnyArray) -> Array:
     """The rows of a `Realization`. A weight is a scalar, and a signal a vector over the signals."""
     n, kind = len(step.delta), parameters.dtype.type
-    sources = [*step.signals[:n], *ports.inputs]
-    width = len(sources) + len(step.code)
-    known: dict[Expression, Any] = dict(zip(ports.parameters, parameters, strict=True))
+    sources = [*step.signals[:n], *own.inputs]
+    code = [*step.right_side, *step.solve]
+    width = len(sources) + len(code)
+    known: dict[ir.Expression, Any] = dict(zip(own.parameters, parameters, strict=True))
     known |= {source: np.eye(1, width, k)[0] for k, source in enumerate(sources)}
 
-    def value(expression: Expression) -> Any:
+    def value(expression: ir.Expression) -> Any:
         match expression:
-            case Constant():
+            case ir.Constant():
                 return kind(expression.value)
-            case Variable():
+            case ir.Variable():
                 return known[expression]
-            case Operation(operator="fma", operands=operands):
+            case ir.Operation(operator="fma", operands=operands):
                 a, b, c = (np.float64(value(each)) for each in operands)
                 return a * b + c if np.ndim(a * b + c) else kind(a * b + c)
-            case Operation(operator="-", operands=(only,)):
-                return -value(only)
-            case Operation(operator=name, operands=operands):
+            case ir.Operation(operator=name, operands=operands):
                 return _OPERATORS[name](*map(value, operands))
         raise TypeError(expression)
 
     nodes: list[Array] = []
-    for statement in step.code:
-        if isinstance(statement, Let | Assign):
+    for statement in code:
+        if isinstance(statement, ir.Let | ir.Assign):
             result = value(statement.value)
             if np.ndim(result):
                 nodes.append(result)
                 result = np.eye(1, width, len(sources) + len(nodes) - 1)[0]
-            known[statement.variable if isinstance(statement, Let) else statement.target] = result
+            known[statement.variable if isinstance(statement, ir.Let) else statement.target] = (
+                result
+            )
     signals: Sequence[Array] = [value(signal) + np.zeros(width) for signal in step.signals]
     rows = np.vstack([*nodes, step.outputs @ signals, step.updates @ signals])
     return rows[:, : len(sources) + len(nodes)]

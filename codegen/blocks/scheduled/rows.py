@@ -15,7 +15,7 @@ CANCELLED = 1e-13
 NOTABLY = 2.0
 
 
-def live(model: LFR) -> LFR:
+def without_dead_channels(model: LFR) -> LFR:
     """The model without the channels that nothing drives or nothing reads."""
     _, B1, _, C1, D11, D12, _, D21, _ = model.matrices
     reach, names = dependence(D11), list(model.ranges)
