@@ -117,7 +117,7 @@ def _is_discrete(saved: SavedModel, spec: ModelSpec, sample_time: float) -> bool
 def _refuse_ambiguous_domain(saved: SavedModel, model: AnyModel, discrete: bool) -> None:
     """A workspace often holds the intended Ts beside a continuous model, so Ts alone is no proof.
 
-    The poles must bear it out: a sampled model's lie in the unit disc, with some right of the axis.
+    The model is taken for discrete only if its poles lie in the unit disc, some with Re > 0.
     """
     loose = saved.is_loose and discrete
     outside = "Ts" not in saved.parts and saved_period(saved.outer_period)

@@ -27,18 +27,18 @@ _OPERANDS = {"number": 0, "name": 0, "negate": 1, "e^": 1, "exp": 1, "sqrt": 1}
 _BINARY = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
 
 
-class Operation(NamedTuple):
+class PostfixStep(NamedTuple):
     kind: str  # "number", "name", "negate", "e^", a function or a binary operator
     item: Any = None  # the number or the name
 
 
-_PREFIXES = {"+": (), "-": (Operation("negate"),), "√": (Operation("sqrt"),)}
+_PREFIXES = {"+": (), "-": (PostfixStep("negate"),), "√": (PostfixStep("sqrt"),)}
 
 
 @dataclass(frozen=True)
 class ParsedExpression:
     text: str
-    steps: tuple[Operation, ...]  # in postfix order
+    steps: tuple[PostfixStep, ...]  # in postfix order
 
     @property
     def names(self) -> set[str]:
@@ -170,7 +170,7 @@ class _Parser:
 
     def __init__(self, text: str, tokens: list[str]) -> None:
         self.text, self.tokens, self.at = text, [*tokens, "", ""], 0
-        self.steps: list[Operation] = []
+        self.steps: list[PostfixStep] = []
 
     @property
     def next(self) -> str:
@@ -197,7 +197,7 @@ class _Parser:
         self.product(depth)
         while sign := self.take("+", "-"):
             self.product(depth)
-            self.steps.append(Operation(sign))
+            self.steps.append(PostfixStep(sign))
 
     def product(self, depth: int) -> None:
         self.signed(depth)
@@ -209,7 +209,7 @@ class _Parser:
                     "Add parentheses or a * to say which.",
                 )
             self.signed(depth)
-            self.steps.append(Operation(sign or "*"))
+            self.steps.append(PostfixStep(sign or "*"))
             divided = sign == "/"
 
     def _starts_factor(self) -> bool:
@@ -232,7 +232,7 @@ class _Parser:
             self.signed(depth + 1)
             if not grouped and self._starts_factor():
                 raise DesignError(f"{shown(self.text)} is ambiguous", "Write e^(...) or exp(...).")
-            self.steps.append(Operation("e^", "e"))
+            self.steps.append(PostfixStep("e^", "e"))
         else:
             self.atom(depth)
             if self.take("^", "**"):
@@ -242,13 +242,13 @@ class _Parser:
                         "Add parentheses to say which.",
                     )
                 self.signed(depth + 1, raised=True)
-                self.steps.append(Operation("^"))
+                self.steps.append(PostfixStep("^"))
 
     def atom(self, depth: int) -> None:
         token = self.next
         if _is_number(token) or (token.isidentifier() and token not in FUNCTIONS):
             kind, item = ("number", float(token)) if _is_number(token) else ("name", token)
-            self.steps.append(Operation(kind, item))
+            self.steps.append(PostfixStep(kind, item))
             self.at += 1
             return
         function = self.take(*FUNCTIONS)
@@ -258,7 +258,7 @@ class _Parser:
         if not self.take(")"):
             raise self.unexpected()
         if function:
-            self.steps.append(Operation(function))
+            self.steps.append(PostfixStep(function))
 
 
 def _is_number(token: str) -> bool:

@@ -68,8 +68,8 @@ def _refuse_strays(struct: Struct, parts: Struct, is_loose: bool) -> None:
         meaning = _meaning(name)
         unknown = meaning is None and re.search(r"(?i)delay|dead_?time", name)
         is_number = isinstance(value, float | list | np.ndarray)
-        doubtful = meaning == "delay" or (meaning == "E" and "A" in parts)
-        if is_number and (unknown or (crowded and doubtful)) and np.any(value != 0):
+        uncertain = meaning == "delay" or (meaning == "E" and "A" in parts)
+        if is_number and (unknown or (crowded and uncertain)) and np.any(value != 0):
             raise DesignError(
                 f"{name[:40]} may or may not be a part of the model",
                 f"Name the parts, with E or delay if they are meant: {_TABLE}.",

@@ -9,7 +9,7 @@ from pathlib import Path, PureWindowsPath
 from zedloop.engine.errors import DesignError
 from zedloop.formats.text import read_bytes, shown
 
-# TOML reads the \n of "data\new.csv" as a line feed. No file's name holds one, so it is undone.
+# TOML reads the \n of "data\new.csv" as a line feed. That escape and its like are undone.
 _UNESCAPED = str.maketrans({"\n": "/n", "\t": "/t", "\r": "/r", "\f": "/f", "\b": "/b", "\\": "/"})
 
 

@@ -35,8 +35,8 @@ CHANNELS = Limit(128, "inputs or outputs", "Split the model.")
 DELAYS = Limit(256, "delays", "Use fewer.")
 SCENARIOS = Limit(1000, "scenarios", "Split the design.")
 CORNERS = Limit(4096, "corners", "Vary fewer things, or set it to false.")
-# In samples. A controller's delay takes RAM on the chip and states in the report, where a plant's
-# only takes a ring buffer in the simulation.
+# In samples. A controller's delay takes RAM on the chip and states in the report, but a plant's
+# takes only a ring buffer in the simulation.
 MOST_CONTROLLER_DELAY, MOST_PLANT_DELAY = 4096, 1_000_000
 
 # A transfer matrix is realised entry by entry, and only then are common states merged.

@@ -22,19 +22,19 @@ ANY_PERIOD = -1.0
 _STATIC = -2
 
 
-class Form(NamedTuple):
+class ModelForm(NamedTuple):
     needed: tuple[str, ...]
     optional: tuple[str, ...] = ()
 
 
 FORMS = {
-    "matrices": Form(("A", "B", "C"), ("D", "E")),
-    "polynomials": Form(("num", "den")),
-    "roots": Form(("zeros", "poles", "gain")),
-    "response": Form(("response",), ("frequency", "omega", "FrequencyUnit")),
-    "scheduled": Form(("M", "states", "block_names", "block_sizes"), ("block_offsets",)),
-    "lfr": Form(("lfr",)),
-    "gain": Form(("D",)),
+    "matrices": ModelForm(("A", "B", "C"), ("D", "E")),
+    "polynomials": ModelForm(("num", "den")),
+    "roots": ModelForm(("zeros", "poles", "gain")),
+    "response": ModelForm(("response",), ("frequency", "omega", "FrequencyUnit")),
+    "scheduled": ModelForm(("M", "states", "block_names", "block_sizes"), ("block_offsets",)),
+    "lfr": ModelForm(("lfr",)),
+    "gain": ModelForm(("D",)),
 }
 
 
@@ -42,7 +42,7 @@ FORMS = {
 class SavedModel:
     form: str
     parts: Struct
-    # Loose variables may share a file by chance, where the fields of a struct belong together.
+    # Loose variables may share a file by chance, but the fields of a struct belong together.
     is_loose: bool = False
     outer_period: Any = None  # a sample time that stands outside the model's struct
 

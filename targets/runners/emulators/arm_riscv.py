@@ -45,7 +45,9 @@ def _driver() -> tuple[Any, Any]:
 
 
 class ArmRiscvEmulator(Emulator):
-    """Native code cannot raise. So after a fault `entry` gives NaN and the status -1, and the
+    """The firmware on one of unicorn's cores.
+
+    Native code cannot raise. So after a fault `entry` gives NaN and the status -1, and the
     ChipFault comes from the next call of any method here, or at the end of the `with` block.
     """
 

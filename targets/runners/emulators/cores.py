@@ -19,7 +19,7 @@ class Core:
     stack_pointer: int
     link_register: int
     arguments: tuple[int, ...]
-    mode_bit: int  # is set in the address of a function, where 1 marks Thumb code
+    mode_bit: int  # ORed into a function's address: 1 marks Thumb code
 
 
 def start_core(chip: Chip) -> Core:
