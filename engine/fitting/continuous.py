@@ -10,8 +10,13 @@ from numpy.polynomial import polynomial as poly
 
 from zedloop.engine.errors import DesignError
 from zedloop.engine.fitting.discretization_error import Band, levelling
+from zedloop.engine.fitting.exact_modes import (
+    SERIES_NOISE,
+    check_order,
+    integrator_chain,
+    series_at_zero,
+)
 from zedloop.engine.fitting.grids import spacing, thinned
-from zedloop.engine.fitting.integrators import SERIES_NOISE, integrator_chain, series_at_zero
 from zedloop.engine.fitting.least_squares import FitData, least_squares, padded
 from zedloop.engine.fitting.loewner import Pencil
 from zedloop.engine.fitting.unstable_poles import refuse_unstable
@@ -86,13 +91,8 @@ def fit_continuous(model: FrequencyModel, band: float, order: int | None = None)
     bare = replace(model, delay=0.0)
     traced = Band(bare, _past_resonances(model, band))
     fitter, chain = _Fitter(bare, traced), exact_part(bare, traced).modes
+    check_order(chain, order)
     most = ORDERS[-1] if order is None else order - chain.states
-    if most < 0:
-        raise DesignError(
-            f"order {order} has no room for the model's {chain.states} integrators",
-            f"Give an order of at least {chain.states}.",
-            "order",
-        )
     omega = traced.omega
     rest = fitter.fit(fitter.values - Response(chain)(omega), most)
     fitted = balanced(parallel(chain, rest))

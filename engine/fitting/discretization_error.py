@@ -14,10 +14,10 @@ from dataclasses import replace
 import numpy as np
 
 from zedloop.engine.errors import DesignError
-from zedloop.engine.fitting.grids import merged, supremum
-from zedloop.engine.fitting.integrators import chain_length, series_at_zero
+from zedloop.engine.fitting.exact_modes import chain_length, series_at_zero
+from zedloop.engine.fitting.grids import supremum
 from zedloop.engine.linalg.matrices import gains
-from zedloop.engine.models.frequency import Response, continuous_poles, frequency_grid
+from zedloop.engine.models.frequency import Response, continuous_poles, frequency_grid, merged
 from zedloop.engine.models.frequency_model import FrequencyModel
 from zedloop.engine.models.modes import UNDAMPED, split_integrators
 from zedloop.engine.models.state_space import AnyArray, Array, ComplexArray, StateSpace

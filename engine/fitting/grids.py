@@ -1,4 +1,4 @@
-"""Frequency grids for fits: joining, thinning and weighting them, and finding peaks on them."""
+"""Frequency grids for fits: thinning and weighting them, and finding peaks on them."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,12 +9,6 @@ from zedloop.engine.models.state_space import AnyArray, Array
 
 # How many times the bracket around a peak is narrowed.
 ZOOMS = 3
-
-
-def merged(*grids: Array, tolerance: float = 1e-9) -> Array:
-    """One ascending grid, without points that lie within a relative `tolerance` of the next."""
-    grid = np.unique(np.concatenate(grids))
-    return np.asarray(grid[np.append(np.diff(grid) > tolerance * grid[1:], True)])
 
 
 def thinned(count: int, most: int) -> AnyArray:

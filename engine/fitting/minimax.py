@@ -61,12 +61,13 @@ def minimax(
 
 
 class _SmoothMaximum:
+    """The cost of one stage, as a function of the error."""
+
     def __init__(self, error: ComplexArray, weight: Array, secondary: Array, sharp: float) -> None:
         self.weight, secondary = weight[:, None, None], secondary[:, None, None]
         self.beta = sharp / max(self._squares(error)[0].max(), 1.0)
-        self.secondary = (
-            secondary * np.sqrt(SECONDARY) / max(float(np.linalg.norm(secondary * error)), 1e-3)
-        )
+        at_start = max(float(np.linalg.norm(secondary * error)), 1e-3)
+        self.secondary = secondary * np.sqrt(SECONDARY) / at_start
 
     def _squares(self, error: ComplexArray) -> tuple[Array, AnyArray]:
         E = self.weight * error
@@ -99,18 +100,14 @@ class _SmoothMaximum:
         slope = beta * np.einsum("na,naak->k", softmax, changes).real
         # The divided differences of the softmax give the curvature of a trace of exponentials.
         apart = np.maximum(beta * np.abs(u[:, :, None] - u[:, None]), 1e-12)
-        curvature = (
-            beta**2 * np.maximum(softmax[:, :, None], softmax[:, None]) * -np.expm1(-apart) / apart
-        )
+        larger = np.maximum(softmax[:, :, None], softmax[:, None])
+        curvature = beta**2 * larger * -np.expm1(-apart) / apart
         # An exponential has no curvature at a point until a step runs into it, but a barrier has.
         curvature += np.eye(u.shape[1]) * (BARRIER * (beta / (1 + gaps[on])) ** 2)[:, None]
         secondary_gradient, secondary_H = slopes.normal_equations(self.secondary, error)
         # The changes are Hermitian, so one triangle is enough. Most of its terms are negligible.
         curvature = np.triu(curvature) + np.triu(curvature, 1)
-        curved, near_top = (
-            curvature > NEGLIGIBLE * curvature.max(),
-            softmax > NEGLIGIBLE * softmax.max(),
-        )
+        curved, near_top = (each > NEGLIGIBLE * each.max() for each in (curvature, softmax))
         H = _gram(changes[curved] * np.sqrt(curvature[curved])[:, None]) - np.outer(slope, slope)
         H += 2 * secondary_H
         top_slopes = J.transpose(0, 2, 1, 3)[near_top] * np.sqrt(softmax[near_top])[:, None, None]

@@ -72,7 +72,10 @@ class Response:
         self._resolvent = Resolvent(model.delta_A, model.B, model.C)
 
     def __call__(self, omega: ArrayLike) -> ComplexArray:
-        s = 1j * np.atleast_1d(np.asarray(omega, dtype=np.float64))
+        return self.transfer(1j * np.atleast_1d(np.asarray(omega, dtype=np.float64)))
+
+    def transfer(self, s: AnyArray) -> ComplexArray:
+        """The values, with the delay, at any complex s; for a sampled model, at z = e^(s h)."""
         h = self.model.sample_time
         values = self.at(s if h is None else np.expm1(s * h))
         lag = np.exp(-s * self.model.delay)[:, None, None] if self.model.delay else 1.0
@@ -101,6 +104,11 @@ def frequency_grid(poles: ComplexArray, low: float, high: float, per_decade: int
     grid = np.concatenate(
         [np.geomspace(low, high, count), np.linspace(low, high, 2 * per_decade), peaks.ravel()]
     )
-    grid = np.unique(grid[(grid >= low) & (grid <= high)])
     # Points that differ by rounding alone would pass for the two sides of an extremum.
-    return np.asarray(grid[np.append(np.diff(grid) > 1e-12 * grid[1:], True)])
+    return merged(grid[(grid >= low) & (grid <= high)], tolerance=1e-12)
+
+
+def merged(*grids: Array, tolerance: float = 1e-9) -> Array:
+    """One ascending grid, without points that lie within a relative `tolerance` of the next."""
+    grid = np.unique(np.concatenate(grids))
+    return np.asarray(grid[np.append(np.diff(grid) > tolerance * grid[1:], True)])

@@ -241,7 +241,7 @@ def test_an_index_above_one_is_not_passed_off_as_a_certificate():
         ((*SERVO, 0.1, 1, "fastest"), "discretize.objective", "response, stability"),
         ((tf([1], [1, 0, -1]), tf([20, 30], [1, 8]), 0.1, 0), "sample_time", "raise"),
         ((tf([1], [1, 0, -1]), tf([20, 30], [1, 8]), 5.0), "sample_time", "Shorten"),
-        ((LAG, PID, 0.1, 0), "discretize.order", "Give 1 or more"),
+        ((LAG, PID, 0.1, 0), "discretize.order", "Give an order of at least 1"),
         ((*SERVO, 0.1, 500), "discretize.order", "lower order"),
         ((LAG, parallel(PI, tf([1, -1], [1, 0, 4])), 2.0), "sample_time", "shorter than 1.57"),
         ((LAG, tustin(PI, 0.1), 0.1), "controller", "Give"),

@@ -15,7 +15,7 @@ from support.sampled import (
 )
 
 from zedloop.engine.discretize.classical import tustin, zoh
-from zedloop.engine.discretize.closed_loop import indices
+from zedloop.engine.discretize.closed_loop import harmonics, indices
 from zedloop.engine.discretize.closed_loop.indices import stability_index
 from zedloop.engine.errors import DesignError
 from zedloop.engine.models.state_space import diagonal, parallel, static
@@ -43,10 +43,13 @@ def test_flexible_reference_controllers():
     assert stability_index(*FLEXIBLE, K) == pytest.approx(figures["tustin_Js"], rel=2e-3)
 
 
-def test_the_index_converges_with_the_number_of_harmonics():
+def test_the_index_converges_with_the_number_of_harmonics(monkeypatch):
     known = FIGURES["servo"]["0.157"]["controllers"][-1]
     K = tf(known["num"], known["den"], 0.157)
-    errors = [abs(stability_index(*SERVO, K, harmonics=N) / known["Js"] - 1) for N in (1, 3, 9)]
+    errors = []
+    for count in (1, 3, 9):
+        monkeypatch.setattr(harmonics, "SINGLE", count)
+        errors.append(abs(stability_index(*SERVO, K) / known["Js"] - 1))
     assert errors[0] > 3 * errors[1] > 9 * errors[2]
     assert errors[2] < 1e-4
 

@@ -5,8 +5,7 @@ import numpy as np
 from zedloop.engine.analysis.loop_gain import check_channels, feedback
 from zedloop.engine.analysis.margins import continuous_delay_margin
 from zedloop.engine.errors import DesignError
-from zedloop.engine.fitting.grids import merged
-from zedloop.engine.models.frequency import PEAK_OFFSETS, Response, continuous_poles
+from zedloop.engine.models.frequency import PEAK_OFFSETS, Response, continuous_poles, merged
 from zedloop.engine.models.modes import split_integrators
 from zedloop.engine.models.pade import rational
 from zedloop.engine.models.state_space import (
@@ -60,7 +59,10 @@ class AnalogLoop:
 
     def at(self, s: AnyArray) -> tuple[ComplexArray, ComplexArray, ComplexArray]:
         """The plant, the controller and the filter, each shaped (*s.shape, outputs, inputs)."""
-        P, C, F = (transfer(response, s) for response in self._responses)
+        P, C, F = (
+            each.transfer(s.ravel()).reshape(s.shape + each.model.D.shape)
+            for each in self._responses
+        )
         return P, C, F
 
     def grid(
@@ -95,11 +97,3 @@ def decaying_poles(model: StateSpace) -> ComplexArray:
     """A sampled model's stable poles in the s-plane. A grid point must not fall on the others."""
     poles = continuous_poles(split_integrators(model)[1])
     return poles[poles.real < -1e-9 * np.abs(poles)]
-
-
-def transfer(response: Response, s: AnyArray) -> ComplexArray:
-    """A model's value, with its delay, at any complex s; for a sampled model, at z = e^(s h)."""
-    model, points = response.model, s.ravel()
-    h, lag = model.sample_time, np.exp(-points * model.delay)[:, None, None]
-    values = response.at(points if h is None else np.expm1(points * h)) * lag
-    return np.asarray(values.reshape(s.shape + model.D.shape))

@@ -25,12 +25,13 @@ from zedloop.engine.discretize.closed_loop.search import Search
 from zedloop.engine.discretize.closed_loop.stabilization import StabilityConstraint
 from zedloop.engine.errors import DesignError
 from zedloop.engine.fitting.discretization_error import nyquist
-from zedloop.engine.fitting.grids import merged
+from zedloop.engine.fitting.exact_modes import check_below_nyquist, check_order
+from zedloop.engine.models.frequency import merged
 from zedloop.engine.models.modes import StabilitySplit, is_stable, split_by_stability
 from zedloop.engine.models.state_space import StateSpace, parallel
 
 OBJECTIVES = ("response", "stability", "operator")
-# The search is dense in the coefficients; beyond this many it would take many minutes.
+# The search solves dense systems in the coefficients. With more, it would take many minutes.
 MOST_PARAMETERS = 250
 # Tustin's controller replaces the fitted one only if it is better by more than rounding.
 TIE = 1 + 1e-9
@@ -66,7 +67,14 @@ def closed_loop(
     loop = _checked_loop(plant, controller, h, objective, antialias, load)
     parts, order = split_by_stability(controller), controller.states if order is None else order
     free, structure = order - parts.nondecaying.states, Structure(loop, parts, preserve_dc)
-    _check_order(parts, order, structure)
+    check_order(parts.nondecaying, order)
+    if (size := structure.size(free)) > MOST_PARAMETERS:
+        raise DesignError(
+            f"order {order} leaves {size} coefficients to fit, and the limit is {MOST_PARAMETERS}",
+            "Give a lower order, or choose the method loewner.",
+            "discretize.order",
+        )
+    check_below_nyquist(parts.unstable, h)
     progress(0.0)
 
     operator = _index_operator(loop, parts, objective)
@@ -101,12 +109,12 @@ def closed_loop(
         sampled_poles = np.concatenate([stability.poles(K) for K in found])
         cost = ResponseCost(loop, stability, load, sampled_poles)
         values, horizon = [cost.rms(K) for K in found], cost.horizon
-    # The candidates come in order of preference; the first that does as well as the last wins.
+    # The fitted controllers come in order of preference, and must not be worse than Tustin's.
     limit = math.inf if found[-1] in fitted else TIE * values[-1]
     value, discrete = next(pair for pair in zip(values, found, strict=True) if pair[0] <= limit)
 
     ratio = dc_gain_ratio(loop, parts, discrete)
-    notes = warnings_for(loop, stability, parts, discrete)
+    notes = warnings_for(loop, stability, parts, discrete, ratio)
     if objective == "stability":
         notes += uncertified(parts, value)
     progress(1.0)
@@ -184,26 +192,3 @@ def _checked_loop(
             "antialias",
         )
     return loop
-
-
-def _check_order(parts: StabilitySplit, order: int, structure: Structure) -> None:
-    fixed, h = parts.nondecaying.states, structure.h
-    if order < fixed:
-        reason = f", but {fixed} integrator(s) or unstable pole(s) must be kept" if fixed else ""
-        raise DesignError(
-            f"the order is {order}{reason}", f"Give {fixed} or more.", "discretize.order"
-        )
-    if (size := structure.size(order - fixed)) > MOST_PARAMETERS:
-        raise DesignError(
-            f"order {order} leaves {size} coefficients to fit, and the limit is {MOST_PARAMETERS}",
-            "Give a lower order, or choose the method loewner.",
-            "discretize.order",
-        )
-    fastest = np.abs(parts.unstable.poles().imag).max(initial=0.0)
-    if fastest * h >= math.pi:
-        raise DesignError(
-            f"the controller has an undamped or unstable mode at {fastest:g} rad/s, beyond the "
-            f"Nyquist frequency, {math.pi / h:g} rad/s",
-            f"Make the sample time shorter than {math.pi / fastest:g} s.",
-            "sample_time",
-        )

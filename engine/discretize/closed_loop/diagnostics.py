@@ -39,9 +39,13 @@ def dc_gain_ratio(loop: AnalogLoop, parts: StabilitySplit, discrete: StateSpace)
 
 
 def warnings_for(
-    loop: AnalogLoop, stability: StabilityConstraint, parts: StabilitySplit, discrete: StateSpace
+    loop: AnalogLoop,
+    stability: StabilityConstraint,
+    parts: StabilitySplit,
+    discrete: StateSpace,
+    ratio: float | None,
 ) -> list[str]:
-    found, ratio = [], dc_gain_ratio(loop, parts, discrete)
+    found = []
     if ratio is not None and abs(ratio - 1) > NOTABLE_GAIN:
         gain = "integral gain" if parts.integrators.states else "DC gain"
         if parts.integrators.states and parts.unintegrated.round(6).any():
@@ -54,7 +58,7 @@ def warnings_for(
     P, C, _ = loop.at(1j * omega)
     analog, sampled = (
         largest_gain(inverse(np.eye(loop.plant.outputs) + gain)).max()
-        for gain in (P @ C, stability.plant_at(1j * omega) @ Response(discrete)(omega))
+        for gain in (P @ C, stability.plant(omega) @ Response(discrete)(omega))
     )
     if sampled > max(FRAGILE, WORSE * analog):
         found.append(

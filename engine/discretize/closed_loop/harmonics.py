@@ -11,6 +11,8 @@ import numpy as np
 
 from zedloop.engine.models.state_space import Array, ComplexArray
 
+# Harmonics on each side that are summed one by one: the norm is then good to about 0.05%.
+SINGLE = 8
 # Each run ends this many times higher than it starts, which puts its sum off by less than 1%.
 RUN_GROWTH = 1.35
 # This far beyond the fastest pole, responses follow their asymptotes.
@@ -44,13 +46,13 @@ class Harmonics:
         return np.hstack(frequencies), np.hstack(weights)
 
 
-def harmonics(poles: ComplexArray, h: float, single: int) -> Harmonics:
-    """Runs that resolve these poles, after `single` harmonics on each side taken one by one."""
+def harmonics(poles: ComplexArray, h: float) -> Harmonics:
+    """Runs that resolve these poles, after `SINGLE` harmonics on each side taken one by one."""
     scaled = poles * h / (2 * np.pi)
-    edges = [float(k) for k in range(1, single + 2)]
+    edges = [float(k) for k in range(1, SINGLE + 2)]
     while edges[-1] < BEYOND_FASTEST * np.abs(scaled).max():
         edges.append(np.ceil(edges[-1] * RUN_GROWTH))
-    for pole in scaled[(scaled.imag > single / 2) & (np.abs(scaled.real) < SHARP * scaled.imag)]:
+    for pole in scaled[(scaled.imag > SINGLE / 2) & (np.abs(scaled.real) < SHARP * scaled.imag)]:
         centre, step = np.round(pole.imag), max(abs(pole.real) / 3, 1.0)
         edges += [centre, centre + 1] if step == 1 else [centre]
         offset = step

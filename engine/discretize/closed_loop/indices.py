@@ -6,7 +6,7 @@ import numpy as np
 
 from zedloop.engine.analysis.loop_gain import is_loop_stable
 from zedloop.engine.discretize.closed_loop.analog import AnalogLoop, decaying_poles
-from zedloop.engine.discretize.closed_loop.lifting import HARMONICS, OWN_BLOCKS, Operator
+from zedloop.engine.discretize.closed_loop.lifting import OWN_BLOCKS, Operator
 from zedloop.engine.fitting.grids import ZOOMS, Supremum, supremum
 from zedloop.engine.models.frequency import Response
 from zedloop.engine.models.modes import is_stable
@@ -25,7 +25,6 @@ def stability_index(
     controller: StateSpace,
     discrete: StateSpace,
     antialias: StateSpace | None = None,
-    harmonics: int = HARMONICS,
 ) -> float | None:
     """Js, the norm of (C - Hold K Sample Fa) (I + P C)^-1 P. Below 1, the sampled loop is stable.
 
@@ -35,7 +34,7 @@ def stability_index(
     if not is_stable(discrete):
         return None
     loop = AnalogLoop(plant, controller, float(discrete.sample_time or 0.0), antialias)
-    operator = Operator(loop, "stability", harmonics)
+    operator = Operator(loop, "stability")
     if loop.sensed.D.any() or not is_computable(operator, discrete):
         return None
     value = norm(operator, discrete)[0]

@@ -11,6 +11,7 @@ from zedloop.engine.discretize.closed_loop.parametrization import (
     matched,
     with_poles,
 )
+from zedloop.engine.linalg.gramians import balanced_truncation
 from zedloop.engine.linalg.matrices import adjoint, real_rows
 from zedloop.engine.models.frequency import Resolvent
 from zedloop.engine.models.state_space import (
@@ -98,11 +99,9 @@ def _truncated(
     root = np.sqrt(np.gradient(np.abs(w)))[:, None, None]
 
     def factor(samples: ComplexArray) -> Array:
-        return np.asarray(np.linalg.qr(real_rows(root * samples), mode="r"))
+        return np.asarray(np.linalg.qr(real_rows(root * samples), mode="r")).T
 
-    reach = factor(adjoint(resolvent.product(eye, w, model.B) @ right))
-    sight = factor(left @ resolvent.product(model.C, w, eye))
-    U, sizes, Vt = np.linalg.svd(sight @ reach.T)
-    k = min(order, int(np.sum(sizes > NEGLIGIBLE * sizes[0])))
-    into, back = (U[:, :k] / np.sqrt(sizes[:k])).T @ sight, reach.T @ Vt[:k].T / np.sqrt(sizes[:k])
+    controllability = factor(adjoint(resolvent.product(eye, w, model.B) @ right))
+    observability = factor(left @ resolvent.product(model.C, w, eye))
+    into, back, _ = balanced_truncation(controllability, observability, NEGLIGIBLE, order)
     return into @ model.A @ back, into @ model.B

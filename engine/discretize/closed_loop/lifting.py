@@ -11,6 +11,7 @@ With S = (I + P C)^-1, `stability` has Wo = I, Wi = S P, and `operator` has Wo =
 """
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -19,8 +20,6 @@ from zedloop.engine.discretize.closed_loop.harmonics import Harmonics, harmonics
 from zedloop.engine.linalg.matrices import adjoint, inverse
 from zedloop.engine.models.state_space import Array, ComplexArray
 
-# Harmonics on each side that are summed one by one: the norm is then good to about 0.05%.
-HARMONICS = 8
 # Harmonics that keep rows and columns of their own. The others share two blocks.
 OWN_BLOCKS = 5
 
@@ -57,13 +56,12 @@ class Operator:
 
     loop: AnalogLoop
     objective: str
-    single: int = HARMONICS
     marginal: ComplexArray = field(default_factory=lambda: np.zeros(0, dtype=np.complex128))
     corner: float = 0.0
 
-    @property
+    @cached_property
     def harmonics(self) -> Harmonics:
-        return harmonics(self.loop.poles, self.loop.h, self.single)
+        return harmonics(self.loop.poles, self.loop.h)
 
     def at(self, omega: Array) -> Lifted:
         h = self.loop.h

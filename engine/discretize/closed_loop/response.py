@@ -13,10 +13,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from zedloop.engine.discretize.closed_loop.analog import AnalogLoop, transfer
+from zedloop.engine.discretize.closed_loop.analog import AnalogLoop
 from zedloop.engine.discretize.closed_loop.harmonics import harmonics
 from zedloop.engine.discretize.closed_loop.least_squares import descend, real_columns, real_parts
-from zedloop.engine.discretize.closed_loop.lifting import HARMONICS
 from zedloop.engine.discretize.closed_loop.parametrization import Tunable
 from zedloop.engine.discretize.closed_loop.stabilization import StabilityConstraint
 from zedloop.engine.linalg.matrices import adjoint, inverse
@@ -62,12 +61,12 @@ class ResponseCost:
         poles = np.append([] if poles is None else poles, 0.0) - shift
         omega = np.append(0.0, loop.grid(poles, PER_DECADE))
         self.s = shift + 1j * omega
-        self._plant = stability.plant_at(self.s)
+        self._plant = stability.plant.transfer(self.s)
         (p, m), gaps = loop.plant.D.shape, np.diff(omega)
         self._references = np.arange(p + m) < p
         self.weights = np.where(self._references, 1.0, load**2)
 
-        frequencies, weights = harmonics(loop.poles, loop.h, HARMONICS).at(omega)
+        frequencies, weights = harmonics(loop.poles, loop.h).at(omega)
         s = shift + 1j * frequencies
         P, C, _ = loop.at(s)
         widths = (np.append(gaps, 0.0) + np.append(0.0, gaps))[:, None] / 2
@@ -78,7 +77,7 @@ class ResponseCost:
         self._transient = float(np.sum(np.abs(step * (closed - closed[0, 0])) ** 2))
 
     def rms(self, controller: StateSpace) -> float:
-        K = transfer(Response(controller), self.s)
+        K = Response(controller).transfer(self.s)
         return float(np.sqrt(self.output.costs(_inputs(K, self._plant)) @ self.weights))
 
     def minimised(self, start: Tunable, steps: int) -> Tunable:

@@ -13,7 +13,7 @@ from zedloop.engine.discretize.closed_loop.minimax import Minimax
 from zedloop.engine.discretize.closed_loop.parametrization import Tunable
 from zedloop.engine.discretize.closed_loop.response import ResponseCost
 from zedloop.engine.discretize.closed_loop.stabilization import StabilityConstraint
-from zedloop.engine.fitting.grids import merged
+from zedloop.engine.models.frequency import merged
 from zedloop.engine.models.state_space import StateSpace
 
 # The guesses that get a short run, the steps of that run, and those of the winner's long run.

@@ -6,7 +6,7 @@ import numpy as np
 
 from zedloop.engine.analysis.loop_gain import SampledLoopGain, feedback
 from zedloop.engine.discretize.classical import tustin
-from zedloop.engine.discretize.closed_loop.analog import AnalogLoop, transfer
+from zedloop.engine.discretize.closed_loop.analog import AnalogLoop
 from zedloop.engine.discretize.closed_loop.least_squares import descend
 from zedloop.engine.discretize.closed_loop.parametrization import Tunable
 from zedloop.engine.models.frequency import Response, continuous_poles
@@ -46,14 +46,10 @@ class StabilityConstraint:
         line = absorb_delay(replace(static(np.eye(m), h), delay=min(whole, DELAY_STATES) * h))
         if whole > DELAY_STATES:
             line = diagonal(tustin(pade(whole * h, DELAY_STATES), h), m)
-        self._plant = series(line, plant)
-        self._response = Response(replace(plant, delay=sampled.whole * h))
+        self._opened = series(line, plant)
+        self.plant = Response(replace(plant, delay=sampled.whole * h))  # with its exact delay
         self._limit = np.expm1(-min(loop.decay * h, 1.0) / SLOWER)
         self._aim = np.expm1(-min(loop.decay * h, 1.0) * AIM)
-
-    def plant_at(self, s: AnyArray) -> ComplexArray:
-        """The exact sampled plant at z = e^(s h)."""
-        return transfer(self._response, s)
 
     def poles(self, controller: StateSpace) -> ComplexArray:
         """The sampled loop's poles, in the s-plane."""
@@ -93,4 +89,4 @@ class StabilityConstraint:
         return descend(K, residual, jacobian, STEPS, scale=scale / scale.max())
 
     def _closed(self, controller: StateSpace) -> StateSpace:
-        return feedback(series(self._plant, controller))
+        return feedback(series(self._opened, controller))

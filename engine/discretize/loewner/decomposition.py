@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from zedloop.engine.errors import DesignError
 from zedloop.engine.fitting.continuous import ExactPart, exact_part
 from zedloop.engine.fitting.discretization_error import Band, TimeInvariant, hold, nyquist
+from zedloop.engine.fitting.exact_modes import check_below_nyquist
 from zedloop.engine.fitting.least_squares import FitData
 from zedloop.engine.fitting.loewner import to_circle
 from zedloop.engine.models.frequency import Response
@@ -15,7 +15,6 @@ from zedloop.engine.models.frequency_model import FrequencyModel
 from zedloop.engine.models.hold import flow
 from zedloop.engine.models.modes import minimal, split_by_stability
 from zedloop.engine.models.state_space import Array, StateSpace, balanced, parallel
-from zedloop.engine.text import hertz
 
 # This many samples of delay are left to the fit, which can use them to make up for the hold's lag.
 SLACK_SAMPLES = 2
@@ -37,14 +36,7 @@ class Original:
             parts = split_by_stability(model)
             self.stable, modes = parts.stable, parallel(parts.integrators, minimal(parts.unstable))
             self.exact = ExactPart(modes, Response(self.stable)(0.0)[0].real)
-        fastest = np.abs(self.exact.modes.poles().imag).max(initial=0.0)
-        if fastest >= band.top:
-            raise DesignError(
-                f"a mode at {hertz(fastest)} does not decay, and lies at or beyond the Nyquist "
-                f"frequency, {hertz(band.top)}",
-                "Shorten the sample time.",
-                "sample_time",
-            )
+        check_below_nyquist(self.exact.modes, h)
 
 
 class Decomposition:

@@ -12,6 +12,7 @@ from zedloop.engine.discretize.loewner.diagnostics import warnings_for
 from zedloop.engine.discretize.loewner.search import NEAR, Refinement, interpolated
 from zedloop.engine.errors import DesignError
 from zedloop.engine.fitting.discretization_error import TimeInvariant
+from zedloop.engine.fitting.exact_modes import check_order
 from zedloop.engine.fitting.nehari import PROJECTIONS
 from zedloop.engine.models.hold import split_delay
 from zedloop.engine.models.state_space import StateSpace, parallel, static
@@ -49,12 +50,7 @@ def loewner(
     _check_options(order, refine, projection, interpolation_order)
     original = Original(model, h)
     band, fewest = original.band, original.exact.modes.states
-    if order is not None and order < fewest:
-        raise DesignError(
-            f"order {order} has no room for the model's {fewest} integrating or unstable modes",
-            f"Give an order of at least {fewest}.",
-            "discretize.order",
-        )
+    check_order(original.exact.modes, order)
     whole, fraction = split_delay(model.delay, h)
     gain = replace(static(original.exact.dc, h), delay=whole * h)
     classical = _classical(original) if refine else ()

@@ -9,13 +9,13 @@ from zedloop.engine.discretize.classical import tustin, zoh
 from zedloop.engine.discretize.loewner.decomposition import Decomposition
 from zedloop.engine.errors import DesignError
 from zedloop.engine.fitting.discretization_error import EVEN_POINTS, hold
-from zedloop.engine.fitting.grids import merged, spacing, thinned
+from zedloop.engine.fitting.grids import spacing, thinned
 from zedloop.engine.fitting.least_squares import FitData, least_squares, padded
 from zedloop.engine.fitting.loewner import Pencil, from_circle
 from zedloop.engine.fitting.minimax import minimax
 from zedloop.engine.fitting.nehari import balanced_realisation
 from zedloop.engine.linalg.matrices import gains
-from zedloop.engine.models.frequency import Response
+from zedloop.engine.models.frequency import Response, merged
 from zedloop.engine.models.modes import is_stable
 from zedloop.engine.models.state_space import Array, StateSpace, static
 
@@ -110,7 +110,7 @@ def _projected(pencil: Pencil, orders: range, project: Projection) -> Iterator[S
 class _Scored:
     model: StateSpace
     error: float
-    loop_band_error: float  # relative to that of G itself behind the hold
+    loop_error: float  # in the loop's band, relative to that of G itself behind the hold
     reachable: float = np.inf  # if the fit was stopped early, the least error it might have had
 
 
@@ -165,9 +165,7 @@ class Refinement:
         if order == self.most:
             self._attempt(order, np.inf)
         goal = max(min(attempt.error for attempt in self.attempts.values()), self.cap)
-        loop_goal = min(
-            a.loop_band_error for a in self.attempts.values() if self._good(a, goal, np.inf)
-        )
+        loop_goal = min(a.loop_error for a in self.attempts.values() if self._good(a, goal, np.inf))
         loop_goal = max(self.loop_goal, NEAR * loop_goal)
         high = min(n for n, a in self.attempts.items() if self._good(a, goal, loop_goal))
         failed = [n for n, a in self.attempts.items() if a.reachable > self.near * goal]
@@ -181,10 +179,10 @@ class Refinement:
         return self._polished(self.attempts[high].model)
 
     def _good(self, attempt: _Scored, goal: float, loop_goal: float) -> bool:
-        return (
-            attempt.error <= self.near * goal + NEGLIGIBLE / 2
-            and attempt.loop_band_error <= loop_goal
-        )
+        return self._meets(attempt.error, goal) and attempt.loop_error <= loop_goal
+
+    def _meets(self, error: float, goal: float) -> bool:
+        return error <= self.near * goal + NEGLIGIBLE / 2
 
     def _loop_weight(self, omega: Array) -> Array:
         """Weights for the error relative to the gain, by decade, up to where loops cross over."""
@@ -204,11 +202,10 @@ class Refinement:
         for sharp in SEARCHING:
             start = minimax(start, data, self.loop_weight, self.cap, [sharp])
             attempt = _scored(start, data, self.loop_weight)
-            attempt = replace(attempt, reachable=attempt.error / (1 + PROSPECT / sharp))
-            if attempt.reachable > self.near * goal + NEGLIGIBLE / 2:
+            reachable = attempt.error / (1 + PROSPECT / sharp)
+            if not self._meets(reachable, goal):
+                attempt = replace(attempt, reachable=reachable)
                 break
-        else:
-            attempt = replace(attempt, reachable=np.inf)
         self.attempts[order] = attempt
         return attempt
 
@@ -243,11 +240,11 @@ class Refinement:
             tried.append(_scored(model, fine_data, loop_weight))
             if tried[-1].error <= MET * data.worst_error(model):
                 break
-        return min(tried, key=lambda a: (max(a.error, MET * self.cap), a.loop_band_error)).model
+        return min(tried, key=lambda a: (max(a.error, MET * self.cap), a.loop_error)).model
 
 
 def _truncated(model: StateSpace, order: int) -> StateSpace:
     if model.states <= order:
         return model
-    model = balanced_realisation(model)[0]
+    model, _ = balanced_realisation(model)
     return replace(model, A=model.A[:order, :order], B=model.B[:order], C=model.C[:, :order])

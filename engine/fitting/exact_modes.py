@@ -1,16 +1,22 @@
-"""Finding the integrators in a frequency response, so that a fit can keep them exact."""
+"""Marginally stable and unstable modes, which every fit keeps exact.
 
+In a model with no state space these are integrators, found from its Laurent series at s = 0.
+"""
+
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from zedloop.engine.errors import DesignError
 from zedloop.engine.linalg.matrices import real_rows
 from zedloop.engine.linalg.scaling import channel_sizes
 from zedloop.engine.linalg.schur import deflate
 from zedloop.engine.models.frequency_model import SLOWEST, FrequencyModel
 from zedloop.engine.models.modes import NULL
 from zedloop.engine.models.state_space import Array, StateSpace, balanced, static
+from zedloop.engine.text import hertz
 
 # A polynomial that fits the response near 0 to this relative error is taken for its series.
 SERIES_FIT = 1e-11
@@ -23,6 +29,28 @@ class Laurent(NamedTuple):
 
     coefficients: Array  # of s^-q ... s^0, shaped (q + 1, outputs, inputs)
     radius: float  # the frequency up to which the series was fitted
+
+
+def check_order(modes: StateSpace, order: int | None) -> None:
+    """Refuse an order that is too low to hold these modes."""
+    if order is not None and order < modes.states:
+        raise DesignError(
+            f"order {order} is too low to keep {modes.states} integrating or unstable mode(s)",
+            f"Give an order of at least {modes.states}.",
+            "discretize.order",
+        )
+
+
+def check_below_nyquist(modes: StateSpace, h: float) -> None:
+    """Refuse modes that sampling would alias."""
+    fastest = np.abs(modes.poles().imag).max(initial=0.0)
+    if fastest >= math.pi / h:
+        raise DesignError(
+            f"an undamped or unstable mode at {hertz(fastest)} lies at or beyond the Nyquist "
+            f"frequency, {hertz(math.pi / h)}",
+            f"Make the sample time shorter than {math.pi / fastest:g} s.",
+            "sample_time",
+        )
 
 
 def chain_length(chain: StateSpace, whole: StateSpace) -> int:
