@@ -13,7 +13,7 @@ from zedloop.codegen.interface import Source
 from zedloop.codegen.render import render
 
 END, ESCAPE, FLIP = 0x7E, 0x7D, 0x20
-# Part of the identity, so that a harness with another protocol counts as other firmware.
+# Part of the identity, so that a board with another version of the protocol is not accepted.
 PROTOCOL = 1
 
 

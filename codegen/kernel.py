@@ -70,5 +70,5 @@ class Kernel:
     update: Sequence[ir.Statement]
     reset: Sequence[ir.Statement]
     values: Sequence[OutputValue]  # one for each of ports.outputs
+    compensated: bool  # it holds compensated sums, which need IEEE arithmetic
     ceiling: float = math.inf  # inputs from this power of two up could make a signal overflow
-    compensated: bool = False  # it holds compensated sums, which need IEEE arithmetic

@@ -1,6 +1,6 @@
-"""The ways to compute one discrete controller, which differ only in cost and in rounding."""
+"""Realisations of one discrete controller, which differ only in cost and in rounding."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,10 +11,10 @@ from zedloop.engine.models.zpk import Roots, SectionRoots, delta_zpk, pair_roots
 
 EPSILON = float(np.finfo(float).eps)
 # Distances of a pole from z = 1. Within the first it is an integrator, whose sum is always
-# compensated; beyond the second the delta form has nothing to offer.
+# compensated. Beyond the second, the delta form rounds no better than the plain one.
 INTEGRATOR, SLOW = 1e-7, 0.7
 COMPENSATED_WITHIN = (INTEGRATOR, 1e-3, 1e-2, 1e-1, SLOW)
-# How far the modes may be pulled apart: freely, with care, and not at all (the Schur form).
+# Bounds on the change of basis that decouples the modes. With 0 the Schur form is left as it is.
 SEPARATIONS = (1e8, 1e2, 0.0)
 # Finding zeros beyond this order takes long, and a cascade that deep is never the best form.
 MOST_SECTION_STATES = 128
@@ -24,10 +24,11 @@ MOST_UNROLLED_STATES, MOST_UNROLLED_TERMS = 32, 400
 
 @dataclass(frozen=True, eq=False)
 class Realization:
-    """Sums over the signals [states, inputs, nodes], in the order in which they are computed.
+    """Weighted sums of the signals [states, inputs, nodes]. A node is an intermediate result.
 
-    `rows` gives the nodes, then the outputs, then the next states. A delta state's row is its
-    increment, and a compensated one carries what its last sum rounded away into the next.
+    `rows` has the weights of the nodes, then of the outputs, then of the next states. For a state
+    in `delta` form the row is its increment. A `compensated` state also adds the rounding error
+    of its previous sum.
     """
 
     form: str
@@ -36,6 +37,26 @@ class Realization:
     outputs: int
     delta: AnyArray
     compensated: AnyArray
+
+    @classmethod
+    def plain(cls, form: str, rows: Array, states: int) -> "Realization":
+        """With one input and one output, and no state in delta form."""
+        return cls(form, rows, 1, 1, np.zeros(states, dtype=bool), np.zeros(states, dtype=bool))
+
+    @classmethod
+    def of(
+        cls, form: str, matrices: Sequence[Array], delta: AnyArray, compensated: AnyArray
+    ) -> "Realization":
+        """From A - I, B, C and D."""
+        delta_A, B, C, D = matrices
+        rows = np.block([[C, D], [delta_A + np.diag(~delta), B]])
+        form += ", delta form" if delta.any() else ""
+        return cls(form, rows, D.shape[1], len(D), delta, compensated)
+
+    @property
+    def kinds(self) -> AnyArray:
+        """For each state: 0 if it is plain, 1 in delta form, and 2 if it is also compensated."""
+        return np.asarray(self.delta.astype(int) + self.compensated)
 
     @property
     def states(self) -> int:
@@ -56,16 +77,17 @@ class Realization:
         k, p = self.nodes, self.outputs
         return self.rows[:k], self.rows[k : k + p], self.rows[k + p :]
 
-    def rounded(self, dtype: np.dtype[np.generic]) -> "Realization":
+    def rounded(self, format: str) -> "Realization":
+        """With the weights that this floating-point format holds; infinite if they overflow."""
         with np.errstate(over="ignore"):
-            rows = self.rows.astype(dtype).astype(np.float64)
+            rows = self.rows.astype(format).astype(np.float64)
         # Compilers warn of literals below the normal range, and chips flush them to zero.
-        return replace(self, rows=np.where(np.abs(rows) < np.finfo(dtype.str).tiny, 0.0, rows))
+        return replace(self, rows=np.where(np.abs(rows) < np.finfo(format).tiny, 0.0, rows))
 
     def flow(self) -> tuple[Array, Array, Array]:
-        """The signals, the outputs and the change of state, each over [states, inputs, errors].
+        """The signals, the outputs and the change of state, as maps from [states, inputs, errors].
 
-        There is an error for each row, added to its sum.
+        The nodes are eliminated. Each row has an error, which is added to its sum.
         """
         n, k, known = self.states, self.nodes, self.states + self.inputs
         errors = np.eye(len(self.rows), known + len(self.rows), known)
@@ -107,45 +129,46 @@ def realizations(model: StateSpace) -> Iterator[Realization]:
         matrices = (model.delta_A, model.B, model.C, model.D)
         for delta, compensated in ((False, False), (True, False), (True, True)):
             if compensated or not integrators:
-                yield _from_matrices("state space", *matrices, slow & delta, slow & compensated)
+                yield Realization.of("state space", matrices, slow & delta, slow & compensated)
 
 
-def _from_matrices(
-    form: str, rate: Array, B: Array, C: Array, D: Array, delta: AnyArray, compensated: AnyArray
-) -> Realization:
-    form += ", delta form" * bool(delta.any()) + " with compensated sums" * bool(compensated.any())
-    rows = np.block([[C, D], [rate + np.diag(~delta), B]])
-    return Realization(form, rows, D.shape[1], len(D), delta, compensated)
+def modal_name(sizes: Sequence[int]) -> str:
+    return "modal" if max(sizes) <= 2 else "block Schur"
 
 
 def _modal(parts: list[StateSpace], D: Array) -> Iterator[Realization]:
-    speeds = [np.abs(np.linalg.eigvals(part.delta_A)).min() for part in parts]
+    """The modes side by side, with ever more of the slow ones in delta form or compensated."""
+    distances = [np.abs(np.linalg.eigvals(part.delta_A)).min() for part in parts]
     sizes = [part.states for part in parts]
-    sight = np.max([np.abs(part.C).max(axis=1) for part in parts], axis=0)
+    output_sizes = np.max([np.abs(part.C).max(axis=1) for part in parts], axis=0)
     levels = [(INTEGRATOR, INTEGRATOR)] + [(SLOW, within) for within in COMPENSATED_WITHIN]
     choices = {
-        (tuple(s < slow for s in speeds), tuple(s < within for s in speeds)): None
+        (tuple(s < slow for s in distances), tuple(s < within for s in distances)): None
         for slow, within in levels
     }
     for delta, compensated in choices:
         for coupled in (False, True) if 2 in sizes else (False,):
-            blocks = [_block(part, sight, d, coupled) for part, d in zip(parts, delta, strict=True)]
-            rates, Bs, Cs = zip(*blocks, strict=True)
-            matrices = (block_diagonal(list(rates)), np.vstack(Bs), np.hstack(Cs), D)
+            blocks = [
+                _block(part, output_sizes, d, coupled) for part, d in zip(parts, delta, strict=True)
+            ]
+            diagonal, Bs, Cs = zip(*blocks, strict=True)
+            matrices = (block_diagonal(list(diagonal)), np.vstack(Bs), np.hstack(Cs), D)
             flags = (np.repeat(delta, sizes), np.repeat(compensated, sizes))
-            yield _from_matrices("modal" if max(sizes) <= 2 else "block Schur", *matrices, *flags)
+            yield Realization.of(modal_name(sizes), matrices, *flags)
 
 
 def _block(
-    part: StateSpace, sight: Array, delta: bool, coupled: bool
+    part: StateSpace, output_sizes: Array, delta: bool, coupled: bool
 ) -> tuple[Array, Array, Array]:
-    """A mode's rate, B and C, with one output as its first state so that entries become 0 and 1."""
-    rate = np.where(np.abs(part.delta_A) < 4 * EPSILON, 0.0, part.delta_A)
-    main = int(np.argmax(np.abs(part.C).max(axis=1) / np.where(sight > 0, sight, 1.0)))
-    T, shaped = part.C[[main]], rate
+    """A mode's A - I, B and C, with its strongest output as a state, so entries become 0 and 1."""
+    delta_A = np.where(np.abs(part.delta_A) < 4 * EPSILON, 0.0, part.delta_A)
+    main = int(
+        np.argmax(np.abs(part.C).max(axis=1) / np.where(output_sizes > 0, output_sizes, 1.0))
+    )
+    T, shaped = part.C[[main]], delta_A
     if part.states == 2:
         shift = np.eye(2) * (not delta)
-        M = rate + shift
+        M = delta_A + shift
         # [a 1; c d] with d = 0 is the companion form, the cheapest; a = d rounds best.
         d = np.trace(M) / 2 if coupled else 0.0
         a = np.trace(M) - d
@@ -155,7 +178,7 @@ def _block(
         shaped = np.array([[a, 1.0], [c, d]]) - shift
     lengths = np.linalg.norm(T, axis=1, keepdims=True)
     if part.states > 2 or lengths.min() == 0 or abs(np.linalg.det(T / lengths)) < 1e-9:
-        return rate, part.B, part.C
+        return delta_A, part.B, part.C
     B, C = T @ part.B, np.linalg.solve(T.T, part.C.T).T
     B[np.abs(B) < 8 * EPSILON * (np.abs(T) @ np.abs(part.B))] = 0.0
     C[main] = np.eye(part.states)[0]
@@ -180,13 +203,18 @@ def _sections(model: StateSpace) -> Iterator[Realization]:
             yield _direct_cascade(sections, gain, model.states)
 
 
-def _polynomial(rates: Roots) -> Array:
-    coefficients = np.atleast_1d(np.poly(np.array(rates) + 1)).real
+def monic(roots: Roots) -> Array:
+    """The polynomial in z with these roots, which are given as z - 1."""
+    return np.atleast_1d(np.poly(np.array(roots) + 1)).real
+
+
+def _polynomial(roots: Roots) -> Array:
+    coefficients = monic(roots)
     return np.where(np.abs(coefficients) < 4 * EPSILON, 0.0, coefficients)
 
 
 def _transposed_cascade(sections: list[tuple[Array, Array]], gain: float, n: int) -> Realization:
-    """Monic numerators leave one gain for the whole cascade, where biquads spend one each."""
+    """Transposed direct form II. Its numerators are monic, so one gain serves all sections."""
     signals = np.eye(n + 1 + len(sections))
     nodes, updates, source = list[Array](), list[Array](), gain * signals[n]
     for b, a in sections:
@@ -194,10 +222,11 @@ def _transposed_cascade(sections: list[tuple[Array, Array]], gain: float, n: int
         nodes.append(b[0] * source + x[0])
         updates += [b[i] * source - a[i] * y + x[i] * (i < len(a) - 1) for i in range(1, len(a))]
         source = y
-    return _cascade("transposed sections", [*nodes, source, *updates], n)
+    return Realization.plain("transposed sections", np.array([*nodes, source, *updates]), n)
 
 
 def _direct_cascade(sections: list[tuple[Array, Array]], gain: float, n: int) -> Realization:
+    """Direct form II."""
     signals = np.eye(n + 1 + 2 * len(sections))
     nodes, updates, source = list[Array](), list[Array](), gain * signals[n]
     for b, a in sections:
@@ -206,9 +235,4 @@ def _direct_cascade(sections: list[tuple[Array, Array]], gain: float, n: int) ->
         nodes += [source - a[1:] @ x, b[0] * w + b[1:] @ x]
         updates += [w, *x[:-1]]
         source = y
-    return _cascade("direct sections", [*nodes, source, *updates], n)
-
-
-def _cascade(form: str, rows: list[Array], states: int) -> Realization:
-    none = np.zeros(states, dtype=bool)
-    return Realization(form, np.array(rows), 1, 1, none, none)
+    return Realization.plain("direct sections", np.array([*nodes, source, *updates]), n)

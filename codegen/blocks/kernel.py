@@ -47,6 +47,7 @@ class Dynamics:
     reset: Sequence[ir.Statement]  # runs on a state of zero
     values: Sequence[ir.Expression]  # the outputs, ahead of the limits
     steady: Sequence[ir.Expression] = ()  # the same once the fast modes have settled
+    compensated: bool = False
 
 
 def block_kernel(
@@ -93,7 +94,8 @@ def block_kernel(
     code.add(*dynamics.reset)
     for row in code.loop(delay):
         code.fill(line.at(row), own.inputs)
-    return Kernel(ports, fields, dynamics.code.tables, output, update, code.take(), values)
+    tables, reset = dynamics.code.tables, code.take()
+    return Kernel(ports, fields, tables, output, update, reset, values, dynamics.compensated)
 
 
 def state_field(code: CodeBuilder, format: ir.Format, states: int) -> ir.Variable:

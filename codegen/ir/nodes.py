@@ -1,4 +1,4 @@
-"""The IR's expressions and statements. Import the module whole: `import nodes as ir`."""
+"""The IR's expressions and statements. Other modules import this one whole, as `ir`."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""What a discrete controller's state should do at a limit, and at a bumpless start."""
+"""Anti-windup gains for a time-invariant discrete controller."""
 
 from dataclasses import dataclass, replace
 
@@ -8,12 +8,13 @@ from zedloop.engine.linalg.scaling import balancing
 from zedloop.engine.models.modes import split
 from zedloop.engine.models.state_space import AnyArray, Array, ComplexArray, StateSpace
 
-# Modes whose decay rates are within this ratio wind up together. This and the next are not round
-# numbers, so that round designs never fall on a tie that rounding would decide.
+# Modes whose decay rates are within this ratio are corrected together. These thresholds are not
+# round numbers, so that designs in round numbers never fall on a tie that rounding would decide.
 ALIKE = 1.23
-# A stable controller is only clamped unless correcting it would unwind it this much faster.
+# A stable controller is only clamped, unless the correction makes it recover this much faster.
 WORTHWHILE = 2.07
-# Decay per sample: slower than the first is none, and faster than the second cannot wind up.
+# Decay rates per sample. A mode slower than the first does not decay, and one faster than the
+# second cannot wind up.
 NO_DECAY, QUICK = 1e-7, 0.53
 # The least damping ratio that the corrected modes may have if the controller's zeros set them.
 DAMPED = 0.21
@@ -47,7 +48,7 @@ def antiwindup(model: StateSpace, limited: AnyArray) -> Windup:
     def is_slow(poles: ComplexArray) -> AnyArray:
         return _decay(poles) <= cut
 
-    best = None
+    best, recovery = None, 0.0
     while True:
         slow, fast, basis = split(model, is_slow)
         direct = fast.D - fast.C @ np.linalg.solve(fast.delta_A, fast.B)
@@ -55,15 +56,16 @@ def antiwindup(model: StateSpace, limited: AnyArray) -> Windup:
         gain = _conditioning_gain(*matrices)
         gain = _kalman_gain(*matrices) if gain is None else gain
         reached = min(_decay(np.linalg.eigvals(slow.A - gain @ slow.C[limited])).min(), QUICK)
-        # A mode slower than the corrected ones would hold the windup in their place. Correcting
-        # it too can be slower still, though, where it brings in lightly damped zeros.
+        # A mode slower than the corrected ones would stay wound up after them, so it is tried with
+        # them. That can be slower still, where it brings in lightly damped zeros.
         lagging = decays[(decays > cut) & (decays * ALIKE < reached)]
-        if best is None or reached * ALIKE > best[0]:
-            best = (lagging.min(initial=reached), cut, slow, fast, basis, direct, gain, reached)
+        if best is None or reached * ALIKE > recovery:
+            best = (cut, slow, fast, basis, direct, gain, reached)
+            recovery = lagging.min(initial=reached)
         if not lagging.size:
             break
         cut = lagging.max() * 1.01
-    _, cut, slow, fast, basis, direct, gain, reached = best
+    cut, slow, fast, basis, direct, gain, reached = best
     if slowest > NO_DECAY and reached < WORTHWHILE * slowest:
         return Windup(L)
     L[:, limited] = basis @ gain
@@ -78,7 +80,8 @@ def _decay(poles: AnyArray) -> Array:
 
 
 def _conditioning_gain(A: Array, B: Array, C: Array, D: Array) -> Array | None:
-    """Hanus's B / D, under which the state follows an input that would not have saturated.
+    """Hanus's conditioning technique: the gain B / D, under which the state follows the realisable
+    input, the one that would just not have saturated.
 
     It moves the poles onto the zeros, so it serves only where those are stable and damped, and
     where no single output at its limit makes a mode grow.
@@ -118,13 +121,17 @@ def _kalman_gain(A: Array, B: Array, C: Array, D: Array) -> Array:
 
 
 def following_gain(model: StateSpace, samples: float) -> Array:
-    """The gentlest L for which a copy of the model, x+ = A x + B e + L (u - its own output),
-    stays with the original: modes that outlast `samples` are mirrored inside that decay."""
+    """The smallest observer gain L that keeps a copy of the model close to the original.
+
+    The copy is x+ = A x + B e + L (u - its own output). Modes that take longer than `samples` to
+    decay are reflected into a circle within which they do.
+    """
     if not np.any(_decay(model.poles()) < 1 / samples):
         return np.zeros((model.states, model.outputs))
     radius = np.exp(-1.5 / samples)
     slow, _, basis = split(model, lambda poles: _decay(poles) < 1 / samples)
-    # Each output's rounding goes with its whole size, so one that barely shows a mode is ignored.
+    # Rounding noise is in proportion to an output's size, so one that barely observes a mode gets
+    # little weight.
     sizes = np.abs(model.D) + np.abs(model.C) @ np.abs(model.B) + np.abs(slow.C) @ np.abs(slow.B)
-    loud = 1e3 * samples**2 * sizes
-    return np.asarray(radius * basis @ _kalman_gain(slow.A / radius, slow.B, slow.C, loud))
+    noise = 1e3 * samples**2 * sizes
+    return np.asarray(radius * basis @ _kalman_gain(slow.A / radius, slow.B, slow.C, noise))

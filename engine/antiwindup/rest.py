@@ -1,4 +1,7 @@
-"""What a discrete LFR gives when its states are at rest: each answer is a static LFR."""
+"""A discrete controller at rest: its state for a bumpless start, and its steady output.
+
+For a scheduled controller each of these is a static LFR.
+"""
 
 from dataclasses import replace
 
@@ -11,9 +14,10 @@ from zedloop.engine.models.scheduled.box import ends
 from zedloop.engine.models.scheduled.lfr import LFR, require_well_posed
 from zedloop.engine.models.state_space import AnyArray, Array, StateSpace, block_diagonal
 
-# A sum or a singular value this small beside its terms is rounding.
+# A sum or a singular value below this fraction of its terms is rounding error.
 NOISE = 1e-12
-# Equations that differ this much between mid-box and where Delta is zero are solved about mid-box.
+# If the equations differ by this factor between the middle of the box and the point where Delta is
+# zero, the LFR is recentred on the middle before they are solved.
 FAR = 1e3
 
 
@@ -46,9 +50,9 @@ def _scaled(model: StateSpace) -> tuple[Array, Array, Array, Array]:
 def scheduled_rest(model: LFR) -> tuple[LFR, bool]:
     """From [input; wanted output] to the state for a bumpless start, and whether it always holds.
 
-    The equations are those that `resting_state` solves mid-box: the output is the wanted one, and
-    the state does not move in the directions that this leaves free. If they have no solution
-    somewhere in the box, the state for mid-box must do for all.
+    The equations are those that `resting_state` solves in the middle of the box: the output is
+    the wanted one, and the state does not move in the directions that this leaves free. If they
+    have no solution somewhere in the box, the middle's state is used everywhere.
     """
     n, m, p = model.states, model.inputs, model.outputs
     frozen = model.freeze(np.mean(ends(model.ranges), axis=0))
@@ -100,6 +104,7 @@ def _identity(model: LFR) -> Array:
 
 
 def _product(first: AnyArray, *others: AnyArray) -> Array:
+    """A matrix product in which entries that cancel are exactly zero."""
     for other in others:
         product = first @ other
         first = np.where(np.abs(product) > NOISE * (np.abs(first) @ np.abs(other)), product, 0.0)
@@ -107,7 +112,7 @@ def _product(first: AnyArray, *others: AnyArray) -> Array:
 
 
 def _equations(model: StateSpace) -> tuple[Array, Array, Array]:
-    """Weights on the state's motion, on the output's error and on the state: a row a state."""
+    """Weights on the state's motion, the output's error and the state: n equations in all."""
     n, p = model.states, model.outputs
     s, sizes, delta_A, C = _scaled(model)
     U, weights, V = np.linalg.svd(C)
@@ -118,7 +123,7 @@ def _equations(model: StateSpace) -> tuple[Array, Array, Array]:
     rows = np.zeros((n, 2 * n + p))
     rows[:moving, :n] = W.T[:moving]
     rows[moving : moving + seen, n : n + p] = U.T[:seen]
-    rows[moving + seen :, n + p :] = Z[moving:] @ free.T  # neither seen nor moving: left at zero
+    rows[moving + seen :, n + p :] = Z[moving:] @ free.T  # the remaining directions are zero
     rows[np.abs(rows) < NOISE] = 0.0
     return rows[:, :n] / s, rows[:, n : n + p] / sizes, rows[:, n + p :] / s
 

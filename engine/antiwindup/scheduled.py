@@ -1,4 +1,4 @@
-"""An anti-windup gain for the whole box: the time-invariant rule, kept constant over regions."""
+"""Anti-windup for a scheduled controller: time-invariant gains, each for a region of the box."""
 
 import math
 from collections.abc import Iterator
@@ -14,16 +14,16 @@ from zedloop.engine.models.scheduled.box import Point, ends, grid, named
 from zedloop.engine.models.scheduled.lfr import LFR
 from zedloop.engine.models.state_space import AnyArray, Array, ComplexArray, StateSpace
 
-# A region is split while its gain unwinds some point this much slower than the rule's own.
-NEAR_ENOUGH = 2.0
+# A region is split while, at some point, it recovers this many times slower than with the
+# time-invariant gain for that point. Beyond the second ratio there is a warning.
+NEAR_ENOUGH, TOO_SLOW = 2.0, 10.0
 MOST_REGIONS = 16
-# Unwinding this much slower than the rule's own is reported.
-TOO_SLOW = 10.0
-# Decay per sample beyond which nothing winds up, so that differences do not matter.
+# Decay rates per sample above this count as equal, since nothing that fast winds up.
 PROMPT = 0.2
-# Points in each region at which a gain must leave the saturated controller no less stable.
+# The number of points in each region at which a gain must not make the saturated controller less
+# stable.
 CHECKED = 65
-# How closely, relatively, the scheduled steady output must follow the rule's own.
+# The relative tolerance between the scheduled steady output and the time-invariant ones.
 ALIKE = 0.1
 
 
@@ -34,8 +34,8 @@ class GainRegion:
     low: Array
     high: Array
     gain: Array
-    mismatch: float
-    weak: Point | None
+    mismatch: float  # the log of the worst ratio between its decay rate and the ideal one
+    weak: Point | None  # where it is too slow
     axis: int = 0
     edge: float = math.nan
     halves: list["GainRegion"] = field(default_factory=list)
@@ -49,9 +49,11 @@ class GainRegion:
 
 @dataclass(frozen=True, eq=False)
 class ScheduledWindup:
-    """x+ gains L (limited output - unlimited output), with L (states, outputs) a region's gain
-    times p[axis] - end for each of `faces`: there the integrator is switched off, and a correction
-    would leave an offset in it for good. `steady` is as in `Windup`, and static."""
+    """As `Windup`, with `steady` a static LFR, and with the gain of the region that p is in.
+
+    That gain is multiplied by p[axis] - end for each (axis, end) of `faces`. On such a face of the
+    box the integrator is switched off, and a correction would leave a permanent offset in it.
+    """
 
     root: GainRegion
     faces: tuple[tuple[int, float], ...]
@@ -64,7 +66,7 @@ class ScheduledWindup:
 
 
 def scheduled_windup(model: LFR, limited: AnyArray) -> ScheduledWindup:
-    """Regions are halved where one gain cannot serve. All of this judges frozen points."""
+    """Regions are halved where one gain cannot serve. Gains are judged at frozen points."""
     n, (low, high) = model.states, ends(model.ranges)
     if n == 0 or not limited.any():
         return ScheduledWindup(GainRegion(low, high, np.zeros((n, model.outputs)), 0.0, None), ())
@@ -111,7 +113,7 @@ def scheduled_windup(model: LFR, limited: AnyArray) -> ScheduledWindup:
         gains = np.array([*(ideal[active] / factor(points[active])), nothing])
         reached = np.maximum(decays(points, gains[:, None] * factor(points)), NO_DECAY)
         slowness = np.log(wanted / reached)
-        # Too slow is windup, while too fast only leaves the limit early: that counts for less.
+        # Too slow is windup, while too fast only leaves the limit early, which counts for less.
         mismatches = np.maximum(slowness, np.log1p(np.maximum(-slowness, 0))).max(axis=1)
         floor = np.minimum(decays(checked, nothing), 0) - NO_DECAY
         best = next(

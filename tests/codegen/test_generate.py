@@ -46,6 +46,7 @@ def test_a_1_hz_filter_at_20_khz():
 )
 def test_the_cheaper_forms_do_lose_that_filter(monkeypatch, form, low, high):
     only = [each for each in realizations(SLOW_FILTER) if each.form == form]
+    only = [each for each in only if not each.compensated.any()]
     monkeypatch.setattr(generator, "realizations", lambda model: only)
     assert low < slow_filter_error(tolerance=1e9) < high
 

@@ -13,21 +13,21 @@ from zedloop.codegen.arithmetic.realization import INTEGRATOR, Realization
 from zedloop.engine.models.frequency import Response
 from zedloop.engine.models.state_space import Array, StateSpace, parallel
 
-# The float64 model that the code is compared with rounds too: this share of full scale.
+# The float64 model that the code is compared with rounds too, by this fraction of full scale.
 MODEL_ROUNDING = 2.0**-38
 # A gain in counts below this is zero, and its change is measured against full scale.
 NO_GAIN = 1e-9
 
 
 def arithmetic_bound(plan: Plan, channels: Channels, samples: float = math.inf) -> Array:
-    """Against the controller with the rounded weights."""
+    """The bound on the difference from the controller with the rounded weights."""
     return _at_limits(_spread(plan.realization, *plan.roundings(), samples), plan, channels)
 
 
 def error_bound(
     plan: Plan, exact: StateSpace, channels: Channels, samples: float = math.inf
 ) -> Array:
-    """Against the exact controller, which is given in counts."""
+    """The bound on the difference from the exact controller, which is given in counts."""
     rounded, (rows, read) = plan.realization, plan.roundings()
     if plan.form.held.any():
         # The difference of two integrators has no bound, but a weight's error times its signal has.
@@ -67,6 +67,7 @@ def output_steps(plan: Plan, channels: Channels) -> Array:
 
 
 def _spread(r: Realization, rows: Array, read: Array, samples: float) -> Array:
+    """The most that rounding errors of these sizes can add up to in each output."""
     _, outputs, change = r.flow()
     _, D, B = disturbed(r, rows, read)
     n = r.states
@@ -74,7 +75,7 @@ def _spread(r: Realization, rows: Array, read: Array, samples: float) -> Array:
 
 
 def _at_limits(bound: Array, plan: Plan, channels: Channels) -> Array:
-    """A limit that is no whole count is itself an error."""
+    """The bound, raised to cover the rounding of each limit to a whole count."""
     steps = output_steps(plan, channels)[:, None]
     gaps = np.abs(channels.edges // steps * steps - channels.limits) * saturates(plan, channels)
     return np.asarray(np.maximum(bound, gaps.max(axis=1)) + MODEL_ROUNDING * channels.top)

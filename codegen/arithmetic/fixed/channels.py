@@ -31,8 +31,8 @@ class Channels:
         return np.column_stack([np.ceil(low), np.minimum(np.floor(high), self.top - 1)])
 
     @property
-    def reach(self) -> Array:
-        """The largest size of each output."""
+    def largest(self) -> Array:
+        """The largest size of each output, in counts."""
         return np.asarray(np.abs(self.limits).max(axis=1))
 
     def in_counts(self, model: StateSpace) -> StateSpace:

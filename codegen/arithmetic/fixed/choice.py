@@ -10,23 +10,24 @@ import numpy as np
 
 from zedloop.codegen.arithmetic.fixed.accuracy import arithmetic_bound, error_bound, idle_bound
 from zedloop.codegen.arithmetic.fixed.channels import Channels
-from zedloop.codegen.arithmetic.fixed.forms import Form, forms
+from zedloop.codegen.arithmetic.fixed.forms import FixedForm, forms
 from zedloop.codegen.arithmetic.fixed.scaling import Plan, Word, needed_peaks, scale
 from zedloop.codegen.arithmetic.fixed.stages import DoesNotFit
 from zedloop.engine.models.state_space import AnyArray, Array, StateSpace
 
-# Words that cost alike on a 32-bit chip. A 32-bit sum is shared between signal and weight.
+# Word lengths that cost the same on a 32-bit chip. Signal and weight share the bits of the sum.
 NARROW = (Word(17, 32), Word(15, 32), Word(19, 32))
 WIDE, TRUNCATING = (Word(31, 64),), (Word(31, 64, truncates=True),)
 # On a chip with no long multiply, 64-bit sums take about this many times the instructions.
 WIDE_PRICE = 5
-# Two bits either way change an error about fourfold, so beyond this they are not tried.
+# Two bits change an error about fourfold. So if the first word misses the tolerance by this factor,
+# its neighbours are not tried.
 HOPELESS = 8.0
 # A free pole beyond this radius would hold rounding errors in the output long enough to be seen,
 # so there words are preferred that bring the output to exactly zero.
 RINGS = 0.9
 # Where errors add up for ever, the tolerance must hold for this many samples, or until an unstable
-# mode has grown this many times. Beyond, the feedback loop is in charge.
+# mode has grown this many times. Over longer times, feedback corrects the error.
 LEAST_SAMPLES, LEAST_GROWTH = 1000, 100.0
 LONGER = (1000, 100, 10, 1)
 
@@ -63,7 +64,7 @@ def choose(
 def _choices(
     model: StateSpace, channels: Channels, limited: AnyArray, allowed: float
 ) -> Iterator[list[Choice]]:
-    """Groups of like cost, cheapest first."""
+    """Groups of plans of like cost, cheapest first."""
     levels: list[tuple[float, tuple[Word, ...]]] = [(1, NARROW), (WIDE_PRICE, WIDE)]
     if channels.interface.arithmetic == "q31":
         quick = np.abs(model.poles()).max(initial=0.0) <= RINGS
@@ -75,7 +76,7 @@ def _choices(
     ]
 
     @cache
-    def needed(form: Form) -> Array:
+    def needed(form: FixedForm) -> Array:
         return needed_peaks(form, channels)
 
     for _, form, words in sorted(offers, key=lambda offer: offer[0]):
@@ -90,13 +91,15 @@ def _choices(
 
 
 def _roughness(choice: Choice, channels: Channels) -> float:
-    """Feedback forgives an integrator's slightly wrong gain, and turns coarse steps into cycles."""
+    """The error by which plans of like cost are ranked. With an integrator it leaves out the error
+    of the weights: feedback corrects that, but turns coarse rounding into limit cycles."""
     if choice.plan.form.held.any():
         return float(arithmetic_bound(choice.plan, channels).max())
     return choice.worst
 
 
 def _rests(plan: Plan, channels: Channels) -> bool:
+    """Whether the output is free of a visible limit cycle once the input is zero."""
     if channels.interface.arithmetic == "q31":
         return True  # its states are no finer than its output, so nothing would do better
     free = ~plan.form.held

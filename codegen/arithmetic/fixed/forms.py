@@ -16,6 +16,8 @@ from zedloop.codegen.arithmetic.realization import (
     SEPARATIONS,
     SLOW,
     Realization,
+    modal_name,
+    monic,
     realizations,
 )
 from zedloop.engine.antiwindup.gain import Windup, antiwindup
@@ -23,25 +25,26 @@ from zedloop.engine.models.modes import growth, minimal, modal_parts
 from zedloop.engine.models.state_space import AnyArray, Array, StateSpace, parallel
 from zedloop.engine.models.zpk import Roots, delta_zpk, pair_roots
 
-# A stable controller that can ask for this many times the output's range is an integrator in all
-# but name, and gets anti-windup at the ends of the range.
+# A stable controller whose peak gain exceeds this multiple of the output's range winds up as an
+# integrator does, so it gets anti-windup at the ends of the range.
 WINDS_UP = 64.0
-# Entries of A - I below this are the rounding of entries of A near 1.
-DUST = 1e-14
-# Anti-windup that moves a mode this little, beside the mode that it moves most, is rounding.
+# Entries of A - I below this are the rounding error of entries of A near 1.
+NEGLIGIBLE = 1e-14
+# A mode is left free if anti-windup moves it less than this fraction of the mode it moves most.
 UNTOUCHED = 1e-9
-# A chain of integrators is used only while the change of basis loses nothing that q31 could show.
+# A chain of integrators is used only up to this length, and this condition number of its change of
+# basis, so that the loss is below what q31 resolves.
 LONGEST_CHAIN, CHAIN_CONDITION = 3, 1e4
-# Singular values of the integral gain: below the first ratio one is rounding, and within the second
-# the sums of the inputs themselves need little more room than the outputs do.
+# Ratios between singular values of the integral gain. Below the first, the smaller one is zero.
+# Within the second, integrating each input by itself needs little more range than the outputs do.
 SAME_INTEGRAL, WELL_APART = 1e-12, 100.0
-# Up to this many sections, several orders of them are tried. Beyond that many states, a cascade
-# takes seconds to bound and rounds worse than modes side by side.
+# Several orders of the sections are tried, up to this many sections. Beyond this many states, a
+# cascade takes seconds to bound and rounds worse than a modal form.
 FEW_SECTIONS, DEEPEST_CASCADE = 6, 24
 
 
 @dataclass(frozen=True, eq=False)
-class Form:
+class FixedForm:
     """States come in the order plain, delta, with error feedback (`compensated`), held."""
 
     realization: Realization
@@ -62,47 +65,40 @@ def is_power_of_two(values: Array) -> AnyArray:
     return np.asarray(np.frexp(values)[0] == 0.5)
 
 
-def lasts(rate: Array) -> bool:
-    return bool(np.any(growth(np.linalg.eigvals(rate), sampled=True) > -INTEGRATOR))
+def _nondecaying(delta_A: Array) -> bool:
+    return bool(np.any(growth(np.linalg.eigvals(delta_A), sampled=True) > -INTEGRATOR))
 
 
-def forms(model: StateSpace, channels: Channels, limited: AnyArray) -> list[Form]:
+def forms(model: StateSpace, channels: Channels, limited: AnyArray) -> list[FixedForm]:
     """For a model in counts. `limited` marks the outputs with limits."""
-    if lasting := lasts(model.delta_A):
+    if nondecaying := _nondecaying(model.delta_A):
         model, limited = minimal(model), np.ones_like(limited)
-        lasting = lasts(model.delta_A)
+        nondecaying = _nondecaying(model.delta_A)
     else:
         limited = limited | (peak_gains(model.delta_A, model.B, model.C, model.D).sum(1) > WINDS_UP)
-    if lasting or _windup(model, channels, limited).gain.any():
-        found = list(_holding(model, channels, limited))
-    else:
-        found = [
-            _form(each, np.zeros(each.states, dtype=bool), Windup(np.zeros((each.states, 0))))
-            for each in (*_cascades(model, channels.bits), *realizations(model))
-            if np.isfinite(each.rows).all() and (not each.nodes or model.states <= DEEPEST_CASCADE)
-        ]
-    return found
+    if nondecaying or _windup(model, channels, limited).gain.any():
+        return list(_holding(model, channels, limited))
+    return [
+        _form(each, np.zeros(each.states, dtype=bool), Windup(np.zeros((each.states, 0))))
+        for each in (*_cascades(model, channels.bits), *realizations(model))
+        if np.isfinite(each.rows).all() and (not each.nodes or model.states <= DEEPEST_CASCADE)
+    ]
 
 
 def _windup(model: StateSpace, channels: Channels, limited: AnyArray) -> Windup:
     """Designed in real units, so that it is the anti-windup of the floating-point code."""
     real = antiwindup(channels.in_real_units(model), limited)
-    into, out = (
-        np.array(scales)
-        for scales in (channels.interface.input_scales, channels.interface.output_scales)
-    )
-    if real.steady is None:
-        return Windup(real.gain * out)
-    return Windup(
-        real.gain * out, real.steady * np.append(np.ones(model.states), into) / out[:, None]
-    )
+    into, out = channels.interface.input_scales, np.array(channels.interface.output_scales)
+    sizes = np.append(np.ones(model.states), into)
+    steady = None if real.steady is None else real.steady * sizes / out[:, None]
+    return Windup(real.gain * out, steady)
 
 
-def _holding(model: StateSpace, channels: Channels, limited: AnyArray) -> Iterator[Form]:
+def _holding(model: StateSpace, channels: Channels, limited: AnyArray) -> Iterator[FixedForm]:
     """Modes side by side, so that a held state never drives a free one."""
     seen = set()
     for bound in SEPARATIONS:
-        parts = _fewest_integrators([_dusted(part) for part in modal_parts(model, bound)])
+        parts = _fewest_integrators([_cleaned(part) for part in modal_parts(model, bound)])
         sizes = [part.states for part in parts]
         if (key := tuple(sorted(sizes))) in seen:
             continue
@@ -113,7 +109,7 @@ def _holding(model: StateSpace, channels: Channels, limited: AnyArray) -> Iterat
             for part, own in zip(parts, np.split(gain, np.cumsum(sizes)[:-1]), strict=True)
         ]
         holds = [
-            lasts(part.delta_A) or push > UNTOUCHED * max(pushes)
+            _nondecaying(part.delta_A) or push > UNTOUCHED * max(pushes)
             for part, push in zip(parts, pushes, strict=True)
         ]
         slow = np.repeat([np.abs(part.poles() - 1).min() < SLOW for part in parts], sizes)
@@ -124,23 +120,23 @@ def _holding(model: StateSpace, channels: Channels, limited: AnyArray) -> Iterat
             windup = _windup(whole, channels, limited)
             windup = replace(windup, gain=windup.gain * held[:, None])
             delta = slow | held
-            rows = np.block([[whole.C, whole.D], [whole.delta_A + np.diag(~delta), whole.B]])
-            name = "modal" if max(sizes) <= 2 else "block Schur"
+            matrices = (whole.delta_A, whole.B, whole.C, whole.D)
             for carried in (held, delta) if np.any(delta != held) else (held,):
-                each = Realization(name, rows, model.inputs, model.outputs, delta, carried)
-                yield _form(each, held, windup)
+                yield _form(
+                    Realization.of(modal_name(sizes), matrices, delta, carried), held, windup
+                )
 
 
-def _dusted(part: StateSpace) -> StateSpace:
+def _cleaned(part: StateSpace) -> StateSpace:
     return part.with_delta_A(
-        np.where(np.abs(part.delta_A) < DUST, 0.0, part.delta_A), part.B, part.C
+        np.where(np.abs(part.delta_A) < NEGLIGIBLE, 0.0, part.delta_A), part.B, part.C
     )
 
 
 def _fewest_integrators(parts: list[StateSpace]) -> list[StateSpace]:
-    """Plain integrators regrouped, since one that the outputs cannot tell apart has no bound.
+    """The plain integrators in a minimal form, since an unobservable one has no bound.
 
-    Where it can be, each sums one input, and then no weight's error adds up.
+    Where possible each sums one input, so that no weight's error accumulates.
     """
     plain = [part for part in parts if not part.delta_A.any()]
     if sum(part.states for part in plain) < 2:
@@ -171,11 +167,13 @@ def _chain(part: StateSpace) -> StateSpace:
     lengths = np.linalg.norm(T, axis=0)
     if n > LONGEST_CHAIN or lengths.min() == 0 or np.linalg.cond(T / lengths) > CHAIN_CONDITION:
         return _counting(part)
-    rate, B = np.eye(n, k=-1), np.linalg.solve(T, part.B)
-    rate[:, -1], B[:, main] = -np.poly(part.delta_A)[:0:-1].real, np.eye(n)[0]
-    # A double pole at z = 1 leaves the square of its rounding, or of the largest entry's, here.
-    rate[np.abs(rate[:, -1]) < DUST * np.abs(part.delta_A).max() ** np.arange(n, 0, -1), -1] = 0.0
-    return part.with_delta_A(rate, B, part.C @ T)
+    delta_A, B = np.eye(n, k=-1), np.linalg.solve(T, part.B)
+    delta_A[:, -1], B[:, main] = -np.poly(part.delta_A)[:0:-1].real, np.eye(n)[0]
+    # For repeated poles at z = 1 these coefficients are rounding error, which scales as a power.
+    delta_A[
+        np.abs(delta_A[:, -1]) < NEGLIGIBLE * np.abs(part.delta_A).max() ** np.arange(n, 0, -1), -1
+    ] = 0.0
+    return part.with_delta_A(delta_A, B, part.C @ T)
 
 
 def _cascades(model: StateSpace, bits: int) -> Iterator[Realization]:
@@ -194,13 +192,15 @@ def _cascades(model: StateSpace, bits: int) -> Iterator[Realization]:
             rising = sorted(sections, key=lambda each: max(abs(1 + pole) for pole in each[1]))
             count = len(rising)
             mixed = [-1 - k // 2 if k % 2 else k // 2 for k in range(count)]
-            # A leading weight of 1 is a cheap shift in a 32-bit sum, and a dear one in 64 bits.
+            # The gain is spread evenly or, for q15, also left to the last section: a leading weight
+            # of 1 is a cheap shift in a 32-bit sum, but a costly one in 64 bits.
             even = np.append(np.sign(gain), np.ones(count - 1)) * abs(gain) ** (1 / count)
-            shares = [np.append(np.ones(count - 1), gain)] * (bits < 31 and count > 1) + [even]
+            last = np.append(np.ones(count - 1), gain)
+            splits = [last, even] if bits < 31 and count > 1 else [even]
             orders = (mixed, range(count), mixed[::-1], range(count)[::-1])
             tried = orders if count <= FEW_SECTIONS else orders[:1]
             for order in dict.fromkeys(tuple(k % count for k in each) for each in tried):
-                for gains in shares:
+                for gains in splits:
                     yield _shared_sections([rising[k] for k in order], gains)
 
 
@@ -217,27 +217,25 @@ def _shared_sections(sections: list[tuple[Roots, Roots]], gains: Array) -> Reali
     taps = [signals[[n + k, *range(starts[k], starts[k + 1])[::-1]]] for k in range(len(depths))]
     nodes = []
     for k, roots in enumerate(sections):
-        b, a = (np.atleast_1d(np.poly(np.array(each) + 1)).real for each in roots)
+        b, a = map(monic, roots)
         b = np.pad(b, (len(a) - len(b), 0)) * gains[k]
         nodes.append(b @ taps[k][: len(a)] - a[1:] @ taps[k + 1][1 : len(a)])
     rows = np.vstack([*nodes, taps[-1][0], *(each[-2::-1] for each in taps)])
-    none = np.zeros(n, dtype=bool)
-    return Realization("direct form I sections", rows, 1, 1, none, none)
+    return Realization.plain("direct form I sections", rows, n)
 
 
-def _form(r: Realization, held: AnyArray, windup: Windup) -> Form:
-    """The states put in order, less the signals that no input moves or no output shows."""
+def _form(r: Realization, held: AnyArray, windup: Windup) -> FixedForm:
+    """The states put in order, without the signals that no input drives or no output reads."""
     n, m = r.states, r.inputs
     nodes, outputs, updates = r.stages()
     links = np.vstack([updates, np.zeros((m, r.rows.shape[1])), nodes]) != 0
     given = np.isin(np.arange(len(links)), np.arange(n, n + m))
-    kept = reached(links, given) & reached(links.T, outputs.any(axis=0)) | given
-    order = np.argsort(r.delta.astype(int) + r.compensated + held, kind="stable")
-    states = order[kept[order]]
-    columns = np.append(states, n + np.flatnonzero(kept[n:]))
-    rows = np.vstack([nodes[kept[n + m :]], outputs, updates[states]])[:, columns]
-    name = r.form.split(",")[0] + ", delta form" * bool(r.delta.any())
+    needed = reached(links, given) & reached(links.T, outputs.any(axis=0)) | given
+    order = np.argsort(r.kinds + held, kind="stable")
+    states = order[needed[order]]
+    columns = np.append(states, n + np.flatnonzero(needed[n:]))
+    rows = np.vstack([nodes[needed[n + m :]], outputs, updates[states]])[:, columns]
     gain = windup.gain[states] if windup.gain.size else np.zeros((len(states), r.outputs))
     steady = None if windup.steady is None else windup.steady[:, columns[: len(states) + m]]
-    realization = Realization(name, rows, m, r.outputs, r.delta[states], r.compensated[states])
-    return Form(realization, held[states], Windup(gain, steady))
+    realization = Realization(r.form, rows, m, r.outputs, r.delta[states], r.compensated[states])
+    return FixedForm(realization, held[states], Windup(gain, steady))

@@ -14,29 +14,29 @@ from zedloop.engine.models.state_space import AnyArray, Array
 
 # There are 2^5 windows of each length, which overstates a ringing response by about a tenth.
 WINDOW_DOUBLINGS = 5
-# A response that has not died after windows of 2^36 samples counts as lasting.
+# A response that has not decayed after windows of 2^36 samples is taken to have no bound.
 MOST_ROUNDS = 36
 # Once a single window shrinks the state this much, the rest is far below any rounding.
-DIED = 1e-2
+DECAYED = 1e-2
 # Covers the rounding of this computation itself.
 SLACK = 1 + 1e-6
 
 
-def peak_gains(rate: Array, B: Array, C: Array, D: Array, samples: float = math.inf) -> Array:
+def peak_gains(delta_A: Array, B: Array, C: Array, D: Array, samples: float = math.inf) -> Array:
     """(outputs, inputs): the most that an input within 1 can make of each output.
 
-    The model is x+ = x + rate x + B u, y = C x + D u, and it runs from rest for `samples`.
+    The model is x+ = x + delta_A x + B u, y = C x + D u, and it runs from rest for `samples`.
     """
     if len(C) < B.shape[1]:
-        return peak_gains(rate.T, C.T, B.T, D.T, samples).T
-    return np.asarray(SLACK * (np.abs(D) + _summed_norms(rate, B.T[:, :, None], C, samples).T))
+        return peak_gains(delta_A.T, C.T, B.T, D.T, samples).T
+    return np.asarray(SLACK * (np.abs(D) + _summed_norms(delta_A, B.T[:, :, None], C, samples).T))
 
 
-def joint_peak(rate: Array, B: Array, C: Array, D: Array) -> Array:
+def joint_peak(delta_A: Array, B: Array, C: Array, D: Array) -> Array:
     """(outputs,): a looser bound for all inputs at once, at the cost of one."""
     B = B[:, B.any(axis=0)]
-    lasting = math.sqrt(B.shape[1]) * _summed_norms(rate, B[None], C, math.inf)[0]
-    return np.asarray(SLACK * (np.abs(D).sum(axis=1) + lasting))
+    later = math.sqrt(B.shape[1]) * _summed_norms(delta_A, B[None], C, math.inf)[0]
+    return np.asarray(SLACK * (np.abs(D).sum(axis=1) + later))
 
 
 def reached(links: AnyArray, start: ArrayLike) -> AnyArray:
@@ -48,17 +48,17 @@ def reached(links: AnyArray, start: ArrayLike) -> AnyArray:
     return found
 
 
-def _summed_norms(rate: Array, groups: Array, C: Array, samples: float) -> Array:
+def _summed_norms(delta_A: Array, groups: Array, C: Array, samples: float) -> Array:
     """(groups, outputs): the sum over k of the length of each row of C A^k G, for each group G."""
     total = np.zeros((len(groups), len(C)))
     # An integrator that nothing disturbs must not make the bound infinite.
-    live = reached(rate != 0, groups.any(axis=(0, 2))) & reached(rate.T != 0, C.any(axis=0))
+    live = reached(delta_A != 0, groups.any(axis=(0, 2))) & reached(delta_A.T != 0, C.any(axis=0))
     if not live.any():
         return total
     n = int(live.sum())
-    # `factor` is a square root of the window's Gramian, in which small differences survive.
+    # `factor` is a square root of the window's Gramian, which keeps small differences accurate.
     factor, view, window, elapsed = groups[:, live], C[:, live], 1, 0
-    powers = [rate[np.ix_(live, live)] + np.eye(n)]
+    powers = [delta_A[np.ix_(live, live)] + np.eye(n)]
     with np.errstate(over="ignore", invalid="ignore"):
         for _ in range(MOST_ROUNDS):
             while len(powers) <= WINDOW_DOUBLINGS:
@@ -74,7 +74,7 @@ def _summed_norms(rate: Array, groups: Array, C: Array, samples: float) -> Array
                 break
             if elapsed >= samples:
                 return total
-            if (shrink := np.linalg.norm(powers[0])) < DIED:
+            if (shrink := np.linalg.norm(powers[0])) < DECAYED:
                 sizes = np.outer(np.linalg.norm(factor, axis=(1, 2)), np.linalg.norm(view, axis=1))
                 return np.asarray(total + math.sqrt(window) * sizes / (1 - shrink))
             factor, window = np.concatenate([factor, powers.pop(0) @ factor], axis=2), 2 * window

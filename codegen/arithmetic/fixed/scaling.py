@@ -5,19 +5,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from zedloop.codegen.arithmetic.fixed.channels import Channels
-from zedloop.codegen.arithmetic.fixed.forms import Form, is_power_of_two
+from zedloop.codegen.arithmetic.fixed.forms import FixedForm, is_power_of_two
 from zedloop.codegen.arithmetic.fixed.gains import joint_peak, peak_gains
 from zedloop.codegen.arithmetic.fixed.stages import DoesNotFit, Stage, quantize
 from zedloop.codegen.arithmetic.realization import Realization
 from zedloop.engine.antiwindup.rest import resting_state
 from zedloop.engine.models.state_space import AnyArray, Array, StateSpace
 
-# Room for the first guess at a peak, which knows nothing of rounding; and for each later one.
+# The margin on each guess at a peak, which must also cover rounding; and the most guesses.
 GUESS, ATTEMPTS = 1.02, 5
-# A held state saturates at least this far beyond what an unsaturated output can need.
+# A held state saturates at no less than this multiple of what an unsaturated output can need.
 HELD_ROOM = 1.25
-# A reset does not lean on free states that give less than this share of full scale at rest.
-LEAST_PULL = 1e-3
+# A reset sets an output through the free states only if their DC gain, in counts, exceeds this.
+LEAST_DC_GAIN = 1e-3
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Word:
 class Reset:
     """Free states are put where a steady input would leave them, so that their peaks still hold.
 
-    `level` gives that input from [in, out]; `states` gives the state from [in, out, level].
+    `level` gives that steady input from [in, out]; `states` gives the state from [in, out, level].
     """
 
     level: Stage
@@ -43,7 +43,7 @@ class Reset:
 class Plan:
     """A realisation in integers. Its signals are [states, inputs, nodes], as in a Realization."""
 
-    form: Form
+    form: FixedForm
     word: Word
     units: Array  # what a count of each signal is worth
     peaks: Array  # in those counts
@@ -103,13 +103,13 @@ class Plan:
 
 
 def disturbed(r: Realization, rows: Array, read: Array) -> tuple[Array, Array, Array]:
-    """As Realization.flow, over errors of these sizes in the rows and in the states as read."""
+    """As Realization.flow, from errors of these sizes in the rows and in the states as read."""
     n, known = r.states, r.states + r.inputs
     signals, outputs, change = (np.hstack([M[:, known:] * rows, M[:, :n] * read]) for M in r.flow())
     return signals, outputs, change
 
 
-def needed_peaks(form: Form, channels: Channels) -> Array:
+def needed_peaks(form: FixedForm, channels: Channels) -> Array:
     """The size of each signal with exact coefficients; infinite if it has no bound."""
     r, held = form.realization, form.held
     peaks = _input_peaks(r, held, channels)
@@ -117,7 +117,7 @@ def needed_peaks(form: Form, channels: Channels) -> Array:
         # With the anti-windup gain as an observer's, the state is a stable function of the input
         # and the output. So it is bounded for as long as the output does not saturate.
         model, L = r.model(), form.windup.gain
-        sizes = np.append(np.full(r.inputs, channels.top), channels.reach)
+        sizes = np.append(np.full(r.inputs, channels.top), channels.largest)
         B, C = np.hstack([model.B - L @ model.D, L]), np.eye(r.states)[held]
         observed = peak_gains(model.delta_A - L @ model.C, B, C, np.zeros((len(C), len(sizes))))
         started = np.abs(_resting(model, held)[1][held]) @ np.append(sizes, sizes[: r.inputs])
@@ -125,7 +125,7 @@ def needed_peaks(form: Form, channels: Channels) -> Array:
     return peaks
 
 
-def scale(form: Form, needed: Array, word: Word, channels: Channels) -> Plan:
+def scale(form: FixedForm, needed: Array, word: Word, channels: Channels) -> Plan:
     """A plan in which no input, and no reset, takes a signal past its peak.
 
     The weights depend on the peaks and the peaks on the weights, so the peaks are guessed, and
@@ -170,7 +170,7 @@ def _copies(r: Realization) -> tuple[AnyArray, Array]:
 
 
 def _quantized(
-    form: Form, word: Word, units: Array, peaks: Array, roots: AnyArray, channels: Channels
+    form: FixedForm, word: Word, units: Array, peaks: Array, roots: AnyArray, channels: Channels
 ) -> Plan:
     r, size = form.realization, word.accumulator
     n, known = r.states, r.states + r.inputs
@@ -193,9 +193,9 @@ def _input_peaks(r: Realization, held: AnyArray, channels: Channels) -> Array:
     """What inputs in range can make of each free signal."""
     free, inputs = np.flatnonzero(~held), slice(r.states, r.states + r.inputs)
     signals, _, change = r.flow()
-    rate, B = change[np.ix_(free, free)], change[free, inputs]
+    delta_A, B = change[np.ix_(free, free)], change[free, inputs]
     return np.asarray(
-        channels.top * peak_gains(rate, B, signals[:, free], signals[:, inputs]).sum(1)
+        channels.top * peak_gains(delta_A, B, signals[:, free], signals[:, inputs]).sum(1)
     )
 
 
@@ -207,28 +207,28 @@ def _noise_peaks(r: Realization, held: AnyArray, rows: Array, read: Array) -> Ar
 
 
 def _resting(model: StateSpace, held: AnyArray) -> tuple[Array, Array]:
-    """The level over [in, out], and the state over [in, out, level]."""
+    """The matrices of a Reset: the level from [in, out], and the state from [in, out, level]."""
     (p, m), free = model.D.shape, ~held
     X = np.zeros((model.states, 2 * m + p))
     try:
         X[free, m + p :] = -np.linalg.solve(model.delta_A[np.ix_(free, free)], model.B[free])
     except np.linalg.LinAlgError:
         raise DoesNotFit from None
-    pull = model.C @ X[:, m + p :]
+    dc_gain = model.C @ X[:, m + p :]
     own = replace(model, A=model.A[np.ix_(held, held)], B=model.B[held], C=model.C[:, held])
     X[held, : m + p] = resting_state(own)
-    X[held, m + p :] = -X[held, m : m + p] @ pull
-    # The level leaves the input only for outputs that no held state can set.
+    X[held, m + p :] = -X[held, m : m + p] @ dc_gain
+    # The level differs from the input only for outputs that no held state can set.
     unset = np.eye(p) - model.C @ X[:, m : m + p]
-    U, sizes, V = np.linalg.svd(unset @ pull, full_matrices=False)
-    inverse = V.T @ (U.T / np.where(sizes > LEAST_PULL, sizes, np.inf)[:, None])
-    return np.eye(m, m + p) + inverse @ unset @ np.hstack([-model.D - pull, np.eye(p)]), X
+    U, sizes, V = np.linalg.svd(unset @ dc_gain, full_matrices=False)
+    inverse = V.T @ (U.T / np.where(sizes > LEAST_DC_GAIN, sizes, np.inf)[:, None])
+    return np.eye(m, m + p) + inverse @ unset @ np.hstack([-model.D - dc_gain, np.eye(p)]), X
 
 
 def _reset(plan: Plan, channels: Channels) -> tuple[Reset, Array]:
     """The reset, and how far its rounding may misplace each free state.
 
-    That error, made once, does no more to any signal than the same error in every reading.
+    That error is made once, so it is bounded by the same error in every reading of the state.
     """
     r = plan.realization
     n, m, p = r.states, r.inputs, r.outputs

@@ -1,4 +1,4 @@
-"""Sums of integer products, with the finest weights that cannot overflow the accumulator."""
+"""Rows of integer products, with the finest weights that cannot overflow the accumulator."""
 
 import math
 from dataclasses import dataclass, replace
@@ -9,7 +9,8 @@ from zedloop.engine.models.state_space import AnyArray, Array
 
 # No finer than float64 can hold beside 1, so that the model of the code is exact.
 MOST_SHIFT = 52
-# Truncation is for speed, and gcc keeps a whole high word in 64 bits, which triples its products.
+# A truncating sum is for speed. After a longer shift gcc keeps the result in 64 bits, which
+# triples the cost of its products.
 MOST_TRUNCATED = 31
 # The accumulator is checked in float64, and this covers the rounding of that check.
 FILL = 1 - 1e-9

@@ -1,7 +1,7 @@
-"""How far floating-point code may stray from the exact controller, relative to the output's peak.
+"""An estimate of the rounding error of floating-point code, relative to the output's peak.
 
-The estimate is the worst over two kinds of input: steps, watched for as long as each mode takes,
-and steady tones. It adds three effects: the rounded coefficients; rounding errors that vary at
+The estimate is the worst over two kinds of input: steps, followed for as long as each mode takes,
+and sinusoids. It adds three effects: the rounded coefficients; rounding errors that vary at
 random; and those that repeat, as they do when a state comes to rest or stalls.
 """
 
@@ -15,14 +15,15 @@ from zedloop.engine.models.frequency import BATCH, Resolvent, Response, frequenc
 from zedloop.engine.models.modes import growth
 from zedloop.engine.models.state_space import Array, ComplexArray, StateSpace
 
-# A rounding error has a deviation of 0.42 roundoffs; their sum peaks near four deviations.
+# One rounding has a standard deviation of 0.42 unit roundoffs, and a sum of many peaks near four
+# standard deviations.
 PEAK_OF_NOISE = 4 * 0.42
-# Samples for which a step is watched: at least, and at most.
+# The least and the most samples for which a step response is followed.
 HORIZONS = (10, 1 / INTEGRATOR)
-# A mode that never decays is followed for this many radians, or time constants; and an
-# integrator's random walk for this many samples. Beyond, the feedback loop is in charge.
+# A marginally stable or unstable mode is followed for this many radians or time constants, and an
+# integrator's random walk for this many samples. Over longer times, feedback corrects the error.
 PERSISTENT_TURN, WALK = 60, 1e4
-# An output that has yet to rise is not judged against less than this share of where it is going.
+# An output that is still rising is taken to be at least this fraction of its settled size.
 LEAST_LEVEL = 1e-4
 # The ratio between the largest float and the largest signal that an accepted input can cause.
 HEADROOM = 1e3
@@ -31,7 +32,9 @@ HEADROOM = 1e3
 @dataclass(frozen=True)
 class Rounding:
     error: float  # relative to the peak that the output reaches in the end
-    early: float  # relative to its peak so far, which is all that a feedback loop may let it show
+    early: (
+        float  # relative to its peak so far, since a feedback loop may stop it from rising further
+    )
     gain: float  # the largest from the inputs to any signal
 
     def ceiling(self, format: str) -> float:
@@ -45,21 +48,22 @@ class Rounding:
 
 
 class ReferenceResponse:
-    """The exact controller at the test points, against which each realisation is measured.
+    """The reference model's response at test points, against which each realisation is measured.
 
-    Points are values of z - 1. A step watched for N samples is the real point 1 / N: there the
-    response is a weighted mean of the step response, and so never above its peak.
+    Points are values of z - 1. A step followed for N samples is the real point 1 / N: there the
+    response is a weighted mean of the step response, and so never above its peak. `level` and
+    `final_level` are the output sizes that an error at each point is divided by.
     """
 
     def __init__(self, model: StateSpace) -> None:
-        rates = np.linalg.eigvals(model.delta_A).astype(np.complex128)
-        lasting = growth(rates, sampled=True) > -INTEGRATOR
-        horizons = np.clip(3 / np.maximum(np.abs(rates), 1e-30), *HORIZONS)
+        offsets = np.linalg.eigvals(model.delta_A).astype(np.complex128)
+        nondecaying = growth(offsets, sampled=True) > -INTEGRATOR
+        horizons = np.clip(3 / np.maximum(np.abs(offsets), 1e-30), *HORIZONS)
         horizons = np.maximum(horizons, model.states)
         steps = np.geomspace(10, 1 / HORIZONS[1], 33)
-        poles = np.log(1 + rates[rates != -1])
+        poles = np.log(1 + offsets[offsets != -1])
         angles = frequency_grid(poles, INTEGRATOR, np.pi, per_decade=8)
-        turning = rates[lasting & (np.abs(rates) > INTEGRATOR)]
+        turning = offsets[nondecaying & (np.abs(offsets) > INTEGRATOR)]
         beside = turning + (1 + turning) * np.abs(turning) / (0.99 * PERSISTENT_TURN)
 
         def clear(points: ComplexArray) -> ComplexArray:
@@ -79,7 +83,7 @@ class ReferenceResponse:
         def step_after(samples: Array) -> list[int]:
             return list(np.minimum(np.searchsorted(1 / self.steps.real, samples), count - 1))
 
-        slowest = horizons[~lasting].max(initial=HORIZONS[0])
+        slowest = horizons[~nondecaying].max(initial=HORIZONS[0])
         horizons = np.append(horizons, slowest)
         judged = np.unique(step_after(np.append(horizons, horizons.max() * 30)))
         settled = step_after(np.array([3 * slowest]))
@@ -92,14 +96,14 @@ class ReferenceResponse:
         self.level[np.setdiff1d(np.arange(count), judged)] = np.inf
         self.level[:, ~size.any(axis=0)] = np.inf
         self.final_level = np.maximum(self.level, np.maximum(rising[settled], _ringing(model)))
-        # The model is in doubles too. They place an integrator no more finely than this, which
-        # over the longest step is more than float64 code is allowed, and is no fault of the code.
+        # The reference is in doubles too, so an integrator that is not a state of its own is off by
+        # this much. Over the longest step that exceeds float64's tolerance, so it is discounted.
         blur = 2 * model.states * EPSILON
-        blur *= bool(np.sum(np.abs(rates) <= blur) > np.sum(model.delta_A.diagonal() == 0))
-        self.doubt = size * blur / np.abs(self.points)[:, None]
+        blur *= bool(np.sum(np.abs(offsets) <= blur) > np.sum(model.delta_A.diagonal() == 0))
+        self.own_error = size * blur / np.abs(self.points)[:, None]
         # Weights of the mean square over the unit circle.
         edges = np.concatenate([[0], (angles[1:] + angles[:-1]) / 2, [np.pi]])
-        counted = angles > (1 / WALK if np.any(np.abs(rates) <= INTEGRATOR) else 0)
+        counted = angles > (1 / WALK if np.any(np.abs(offsets) <= INTEGRATOR) else 0)
         self.weights = np.append(np.zeros(count), np.diff(edges) / np.pi * counted)
 
     def measure(self, realization: Realization, format: str) -> Rounding:
@@ -108,13 +112,13 @@ class ReferenceResponse:
             return Rounding(np.inf, np.inf, np.inf)
         roundoff = float(np.finfo(format).eps) / 2
         with np.errstate(over="ignore", invalid="ignore"):
-            signals, mismatch, stuck, noise = self._responses(realization)
+            signals, mismatch, constant, noise = self._responses(realization)
             count = len(self.steps)
             signals[:count] = np.maximum.accumulate(signals[:count])
             squares = self._error_squares(realization, signals)
-            mismatch = np.maximum(mismatch - self.doubt, 0.0)
+            mismatch = np.maximum(mismatch - self.own_error, 0.0)
             error = mismatch + roundoff * PEAK_OF_NOISE * np.sqrt(squares @ noise.T)
-            error[:count] += roundoff * np.sqrt(np.einsum("kr,kpr->kp", squares[:count], stuck))
+            error[:count] += roundoff * np.sqrt(np.einsum("kr,kpr->kp", squares[:count], constant))
             final, early = (
                 float(np.nan_to_num(np.max(error / (level + 1e-300)), nan=np.inf, posinf=np.inf))
                 for level in (self.final_level, self.level)
@@ -122,14 +126,14 @@ class ReferenceResponse:
         return Rounding(final, early, float(signals.max()))
 
     def _responses(self, realization: Realization) -> tuple[Array, Array, Array, Array]:
-        """At each point: the size of every signal, and the error of the coefficients. Then the
-        squared gains from each row's error to the outputs: for each step, and for white noise."""
+        """At each point, the size of every signal and the error that the rounded weights cause.
+        Then the squared gains from each row's error to the outputs, if constant and if white."""
         n, known = realization.states, realization.states + realization.inputs
         signals, outputs, change = realization.flow()
         resolvent = Resolvent(change[:, :n], change[:, n:known], outputs[:, :n])
         watched = np.vstack([signals, outputs])
         width = len(watched) * max(realization.inputs, realization.outputs)
-        sizes, mismatch, stuck = [], [], []
+        sizes, mismatch, constant = [], [], []
         noise = np.zeros((realization.outputs, len(realization.rows)))
         batch = max(BATCH // width, 1)
         for start in range(0, len(self.points), batch):
@@ -140,9 +144,9 @@ class ReferenceResponse:
             sizes.append(np.linalg.norm(X[:, : len(signals)], axis=2))
             mismatch.append(np.linalg.norm(X[:, len(signals) :] - self.exact[here], axis=2))
             squares = np.abs(G) ** 2
-            stuck.append(squares[: max(len(self.steps) - start, 0)].copy())
+            constant.append(squares[: max(len(self.steps) - start, 0)].copy())
             noise += np.tensordot(self.weights[here], squares, 1)
-        return np.vstack(sizes), np.vstack(mismatch), np.vstack(stuck), noise
+        return np.vstack(sizes), np.vstack(mismatch), np.vstack(constant), noise
 
     def _error_squares(self, realization: Realization, signals: Array) -> Array:
         """The summed squares of all the values that each row rounds, at each point."""
@@ -161,7 +165,7 @@ class ReferenceResponse:
 def _ringing(model: StateSpace) -> Array:
     """For each output, a size that a step response reaches as it rings.
 
-    A band-pass answers a step with little else, and the real points average that away. At any z
+    A band-pass's step response is mostly ringing, which the real points average away. At any z
     outside the unit circle, |G(z)| (|z| - 1) / |z - 1| is still never above the peak.
     """
     poles = model.poles()

@@ -151,7 +151,7 @@ class FixedWriter:
             return
         if plan.corrected.any():
             code.fill(self.z, excess, len(signals))
-        kinds = r.delta.astype(int) + r.compensated + plan.form.held
+        kinds = r.kinds + plan.form.held
         for kind, rows in groupby(range(r.states), lambda i: int(kinds[i])):
             self._update_loop(("state", "delta", "slow", "held")[kind], list(rows))
 

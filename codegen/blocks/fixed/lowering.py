@@ -18,8 +18,8 @@ from zedloop.engine.blocks import Block
 from zedloop.engine.errors import DesignError
 from zedloop.engine.models.state_space import StateSpace, balanced
 
-# With no tolerance given, q31 gives up accuracy for speed only down to this, since its forms differ
-# little in cost.
+# With no tolerance given, q31 aims for this error, which is tighter than the default. Its
+# realisations differ little in cost, so there is little to gain from a less accurate one.
 Q31_AIM = 1e-6
 
 
@@ -39,10 +39,11 @@ def lower_fixed(
         form = "tapped delay line"
     duration = "" if math.isinf(choice.samples) else f" for {choice.samples:.0f} samples"
     rounded = channels.in_real_units(plan.realization.model(model.sample_time))
+    # These dynamics apply the limits themselves, before they narrow the output.
     dynamics = FixedWriter(plan, channels).dynamics()
     return LoweredBlock(
         block.with_model(replace(balanced(rounded), delay=model.delay)),
-        block_kernel(replace(block, limits=None), interface, dynamics),  # they have the limits
+        block_kernel(replace(block, limits=None), interface, dynamics),
         f"{options.arithmetic} with {plan.word.accumulator}-bit sums, which no input can overflow. "
         f"Until something saturates, the error is at most {_up(error):g} of the output's "
         f"range{duration}",

@@ -20,12 +20,13 @@ class FloatState:
 
     def __init__(self, code: FloatEmitter, delta: AnyArray, compensated: AnyArray) -> None:
         self.code, self.delta, self.compensated = code, delta, compensated
+        self.compensates = bool(compensated.any())
         self.x, shape = state_field(code, code.format, len(delta)), (int(compensated.sum()),)
         self.carry = code.field("carry", code.format, shape, "what rounding has cut from its sums")
 
     def begin_update(self) -> None:
         note = " Slow sums carry their rounding error over, so that they never stall."
-        self.code.comment("The next state." + (note if self.compensated.any() else ""))
+        self.code.comment("The next state." + (note if self.compensates else ""))
 
     def update(
         self,
@@ -93,7 +94,7 @@ def unrolled(
     for i in np.flatnonzero(rest.any(axis=1)).tolist():
         value = code.weighted_sum(f"x{i}", rest[i], [*own.inputs, *own.outputs], inline=True)
         code.assign(state.x.at(i), value)
-    return Dynamics(code, output, update, code.take(), values, steady)
+    return Dynamics(code, output, update, code.take(), values, steady, state.compensates)
 
 
 def looped(
@@ -101,8 +102,7 @@ def looped(
 ) -> Dynamics:
     n, real = r.states, code.format
     # States of one kind are put together, so that each kind is one loop.
-    kinds = r.delta.astype(int) + r.compensated
-    order = np.argsort(kinds, kind="stable")
+    order = np.argsort(r.kinds, kind="stable")
     columns = np.append(order, np.arange(n, r.rows.shape[1]))
     nodes, outputs, updates = (stage[:, columns] for stage in r.stages())
     if windup.steady is not None:
@@ -125,7 +125,7 @@ def looped(
     store("output", outputs, v)
     output = code.take()
 
-    delta, slow = (int(np.sum(kinds < kind)) for kind in (1, 2))  # where each kind starts
+    delta, slow = (int(np.sum(r.kinds < kind)) for kind in (1, 2))  # where each kind starts
     state.begin_update()
     code.fill(z, [own.excess[j] for j in corrected], len(columns))
     store("state", updates[:delta], x)
@@ -139,5 +139,6 @@ def looped(
     if n:
         code.fill(code.array("z", real, r.inputs + r.outputs), [*own.inputs, *own.outputs])
         store("rest", rest[order], x)
-    values = [v.at(j) for j in range(len(outputs))]
-    return Dynamics(code, output, update, code.take(), values[: r.outputs], values[r.outputs :])
+    sums = [v.at(j) for j in range(len(outputs))]
+    values, steady = sums[: r.outputs], sums[r.outputs :]
+    return Dynamics(code, output, update, code.take(), values, steady, state.compensates)

@@ -38,14 +38,15 @@ def lower_floating(
         None if windup.steady is None else rounded(windup.steady * block.limited[:, None], real)
     )
     windup = Windup(rounded(windup.gain, real), steady)
-    rates = growth(np.linalg.eigvals(model.delta_A), sampled=True)
-    may_overflow = bool(np.sum(rates > -INTEGRATOR) > 1 or np.any(rates > 1e-12))
+    growths = growth(np.linalg.eigvals(model.delta_A), sampled=True)
+    # The guard's ceiling allows for one integrator, but not for two, nor for a mode that grows.
+    may_overflow = bool(np.sum(growths > -INTEGRATOR) > 1 or np.any(growths > 1e-12))
     eager = options.fused and not (may_overflow or windup.gain.any())
     rest = rounded(resting_state(exact), real)
     dynamics = _dynamics(realization, windup, rest, interface, options, eager)
     kernel = block_kernel(block, interface, dynamics, may_overflow)
-    kernel = replace(kernel, compensated=bool(realization.compensated.any()))
-    return with_rounding(block, kernel, realization.form, rounding, options)
+    form = realization.form + (" with compensated sums" if kernel.compensated else "")
+    return with_rounding(block, kernel, form, rounding, options)
 
 
 def _dynamics(
@@ -56,7 +57,7 @@ def _dynamics(
     options: CodeOptions,
     eager: bool = False,
 ) -> Dynamics:
-    r, code = r.rounded(interface.dtype), FloatEmitter(interface.format, options.fused)
+    r, code = r.rounded(interface.format), FloatEmitter(interface.format, options.fused)
     if r.is_large:
         return looped(r, windup, rest, Locals(interface), code)
     return unrolled(r, windup, rest, Locals(interface), code, eager)
@@ -73,7 +74,7 @@ def _choose(
 
     reference, tried = ReferenceResponse(model), {}
     for r in sorted(realizations(model), key=cost):
-        rounding = reference.measure(r.rounded(interface.dtype), interface.format)
+        rounding = reference.measure(r.rounded(interface.format), interface.format)
         if rounding.fits(interface.format):
             if SAFETY * rounding.early <= options.allowed_error:
                 return r, rounding

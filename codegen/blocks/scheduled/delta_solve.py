@@ -24,7 +24,7 @@ def solve_delta(
     """w and z, where z = weights [w; z] + r. That is D11 w + r, but may use earlier blocks' z."""
     D, owner = weights[:, : model.size], model.owner
     low, high = ends(model.ranges)
-    reach = np.maximum(np.abs(low - model.origin), np.abs(high - model.origin))[owner]
+    largest = np.maximum(np.abs(low - model.origin), np.abs(high - model.origin))[owner]
     code.comment("The parameters, measured from where Delta is zero.")
     shifted = [
         code.plus("delta", p, code.one, code.number(-offset)) if index in owner else p
@@ -36,11 +36,11 @@ def solve_delta(
         code.add(_comment(block, bool(D[channels[0], channels[0]])))
         right = [r[i] for i in channels]
         for k, i in enumerate(channels):
-            for j in np.flatnonzero(weights[i]):  # this block's own are still zero
+            for j in np.flatnonzero(weights[i]):  # this block's own w and z are still zero
                 right[k] = code.plus("b", right[k], code.number(weights[i, j]), known[j])
         loop, delta = D[np.ix_(channels, channels)], [shifted[owner[i]] for i in channels]
         if block.pivoting:
-            z = _with_pivoting(code, loop, delta, right, reach[channels])
+            z = _with_pivoting(code, loop, delta, right, largest[channels])
         else:
             z = _in_order(code, loop, delta, right)
         for i, factor, value in zip(channels, delta, z, strict=True):
@@ -90,12 +90,12 @@ def _with_pivoting(
     D: Array,
     delta: Sequence[Expression],
     right: Sequence[Expression],
-    reach: Array,
+    largest: Array,
 ) -> list[Expression]:
     """Partial pivoting by conditional exchanges, so that the code's length is fixed."""
     n = len(D)
-    # Rows are weighed by powers of two, so that a channel's units do not choose the pivot.
-    weights = 1 / balancing(D * reach)
+    # Rows are scaled by powers of two, so that a channel's units do not choose the pivot.
+    weights = 1 / balancing(D * largest)
     weights /= weights.max()
     rows = [
         [

@@ -84,7 +84,7 @@ def dynamics(
     if rest:
         comment = "The state that gives this output and moves least."
         reset.fill(state.x, _static(rest, own.inputs + own.outputs, own, reset, "x", comment))
-    return Dynamics(code, output, code.take(), reset.take(), values, steady)
+    return Dynamics(code, output, code.take(), reset.take(), values, steady, state.compensates)
 
 
 def _static(

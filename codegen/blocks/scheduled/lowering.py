@@ -1,7 +1,6 @@
 """Choosing which sums of a gain-scheduled block to compensate, and lowering it."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
@@ -54,7 +53,6 @@ def lower_scheduled(
     written = dynamics(step, compensated, windup, rest, own, code)
     # Even a model that is stable at every point can grow when the parameters move.
     kernel = block_kernel(block, interface, written, may_overflow=model.states > 0)
-    kernel = replace(kernel, compensated=bool(compensated.any()))
     solved = "with pivoting" if step.pivoting else "in a fixed order"
     form = f"LFR with Delta of size {step.size}, solved {solved}"
     return with_rounding(block, kernel, form, rounding, options, *warnings)

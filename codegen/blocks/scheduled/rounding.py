@@ -22,17 +22,17 @@ from zedloop.engine.models.scheduled.lfr import LFR
 from zedloop.engine.models.scheduled.sparsity import components
 from zedloop.engine.models.state_space import AnyArray, Array, StateSpace
 
-# Where the schedule turns the gain down to nothing, no error is small beside it. So an output is
-# not judged against less than this share of its size elsewhere in the box.
-LEAST_SHARE = 0.05
-# The errors of the weights change erratically with the parameters, and only a few points are tried.
+# Where the schedule takes the gain to zero, the relative error has no bound. So an output is taken
+# to be at least this fraction of its largest size in the box.
+LEAST_FRACTION = 0.05
+# A safety factor: the weights' errors vary erratically over the box, and few points are tried.
 UNSAMPLED = 1.5
-# Samples for which an integrator may ramp and so make the output larger.
+# The samples for which an integrator's ramp counts towards the size of the output.
 RAMP = 100
-# A loop that keeps less than this share of its terms may be where rounding is worst.
+# A loop of Delta whose terms cancel to less than this fraction may be where rounding is worst.
 FRAGILE = 0.1
-# Each such point, and the worst of the search, is tried so many more times, within a share of the
-# ranges that changes every rounding error but hardly the model.
+# Around each such point, and the worst of the search, this many more are drawn. They lie within
+# this fraction of the ranges, which changes every rounding error but hardly the model.
 DRAWS, NEARBY = 12, 1e-3
 
 _OPERATORS: dict[str, Callable[..., Any]] = {
@@ -61,7 +61,7 @@ def scheduled_rounding(
         most = _settled_size(frozen, reference)
         reference.level, reference.final_level = (
             np.maximum(
-                np.where(level < np.inf, np.minimum(level, most), level), LEAST_SHARE * sizes
+                np.where(level < np.inf, np.minimum(level, most), level), LEAST_FRACTION * sizes
             )
             for level in (reference.level, reference.final_level)
         )
@@ -85,9 +85,9 @@ def scheduled_rounding(
 
 
 def _settled_size(model: StateSpace, reference: ReferenceResponse) -> Array:
-    """The output's size at each point, or a step's when all but the integrators have settled.
+    """The output's size at each point, but at least a step's once the decaying modes settle.
 
-    An integrator's ramp in the end dwarfs any error, but a feedback loop never lets it get there.
+    This caps the level: an integrator's ramp would dwarf any error, but feedback stops the ramp.
     """
     speeds, sizes = np.abs(np.linalg.eigvals(model.delta_A)), np.abs(reference.exact).max(axis=2)
     slowest = min(speeds[speeds > INTEGRATOR].min(initial=1.0) / 10, 1 / RAMP)
@@ -100,20 +100,23 @@ def _fragile_points(model: LFR) -> list[Point]:
     points = []
     for group in components(model.D11):
 
-        def firmness(values: Array, group: list[int] = group) -> Array:
+        def uncancelled(values: Array, group: list[int] = group) -> Array:
             delta = (values - model.origin)[:, None, model.owner[group]]
             loop, eye = model.D11[np.ix_(group, group)] * delta, np.eye(len(group))
             sensitivity = np.abs(np.linalg.inv(eye - loop)) @ (eye + np.abs(loop))
             return np.asarray(1 / sensitivity.diagonal(0, 1, 2).max(axis=1))
 
-        least, point = least_on_grids(firmness, model.ranges)
+        least, point = least_on_grids(uncancelled, model.ranges)
         if least < FRAGILE and point not in points:
             points.append(point)
     return points
 
 
 def _frozen_rows(step: Equations, own: Locals, parameters: AnyArray) -> Array:
-    """The rows of a `Realization`. A weight is a scalar, and a signal a vector over the signals."""
+    """The rows of a `Realization`, found by interpreting the IR with the parameters fixed.
+
+    A value that depends only on the parameters is a scalar. Any other is a row of weights.
+    """
     n, kind = len(step.delta), parameters.dtype.type
     sources = [*step.signals[:n], *own.inputs]
     code = [*step.right_side, *step.solve]

@@ -9,18 +9,18 @@ from zedloop.engine.models.scheduled.lfr import LFR
 from zedloop.engine.models.scheduled.sparsity import dependence
 from zedloop.engine.models.state_space import Array
 
-# A difference this small beside its terms is zero but for rounding.
+# A difference below this fraction of its terms is rounding error, and is taken as zero.
 CANCELLED = 1e-13
 # Terms count as larger or smaller than before when they change by this ratio.
 NOTABLY = 2.0
 
 
 def without_dead_channels(model: LFR) -> LFR:
-    """The model without the channels that nothing drives or nothing reads."""
+    """The model without the channels of Delta that nothing drives or nothing reads."""
     _, B1, _, C1, D11, D12, _, D21, _ = model.matrices
-    reach, names = dependence(D11), list(model.ranges)
-    driven = reach[:, np.count_nonzero(np.hstack([C1, D12]), axis=1) > 0].any(axis=1)
-    kept = driven & reach[np.vstack([B1, D21]).any(axis=0)].any(axis=0)
+    depends, names = dependence(D11), list(model.ranges)
+    driven = depends[:, np.count_nonzero(np.hstack([C1, D12]), axis=1) > 0].any(axis=1)
+    kept = driven & depends[np.vstack([B1, D21]).any(axis=0)].any(axis=0)
     dead = model.states + np.flatnonzero(~kept)
     M = np.delete(np.delete(model.M, dead, axis=0), dead, axis=1)
     return replace(model, M=M, blocks=tuple((names[k], 1) for k in model.owner[kept]))
@@ -33,10 +33,10 @@ def rows_with_z(model: LFR) -> Array:
     found that very value as z. A channel's row uses only the z of earlier blocks.
     """
     n, size, width = model.states, model.size, model.M.shape[1]
-    signals, reach = _signal_sizes(model), dependence(model.D11)
+    signals, depends = _signal_sizes(model), dependence(model.D11)
     rows = np.hstack([model.M, np.zeros((len(model.M), size))])
     zeros = rows[n : n + size] - np.eye(size, width + size, width)  # each of these sums is zero
-    looped = (model.D11 != 0) & reach.T
+    looped = (model.D11 != 0) & depends.T
 
     def better(new: Array, old: Array) -> bool:
         before, after = np.abs(old) @ signals, np.abs(new) @ signals
@@ -45,10 +45,12 @@ def rows_with_z(model: LFR) -> Array:
         return bool((saved > 0 or smaller) and np.all(after <= NOTABLY * before))
 
     # Later channels go first, since taking one out of a sum can bring in earlier ones.
-    pairs = sorted(np.argwhere(looped).tolist(), key=lambda pair: -reach[pair[0]].sum())
+    pairs = sorted(np.argwhere(looped).tolist(), key=lambda pair: -depends[pair[0]].sum())
     for k, row in enumerate(rows):
         for i, j in pairs:
-            if row[n + j] and not (n <= k < n + size and (reach[i, k - n] or not reach[k - n, i])):
+            if row[n + j] and not (
+                n <= k < n + size and (depends[i, k - n] or not depends[k - n, i])
+            ):
                 new = row - row[n + j] / zeros[i, n + j] * zeros[i]
                 new[np.abs(new) < CANCELLED * np.abs(row)] = 0.0
                 if better(new, row):
