@@ -7,7 +7,7 @@ from zedloop.codegen.ir import nodes as ir
 from zedloop.codegen.ir.passes import substitute
 from zedloop.codegen.kernel import Kernel, OutputValue, Ports
 
-Bindings = Mapping[ir.Variable, ir.Expression]
+Bindings = dict[ir.Variable, ir.Expression]
 
 
 def compose(kernels: Mapping[str, Kernel], ports: Ports) -> Kernel:
@@ -26,8 +26,7 @@ def compose(kernels: Mapping[str, Kernel], ports: Ports) -> Kernel:
     parts = []
     for scope, kernel in kernels.items():
         own, between = kernel.ports, []
-        in_step: dict[ir.Variable, ir.Expression]
-        in_step = {port.variable: parameters[port.name] for port in own.parameters}
+        in_step: Bindings = {port.variable: parameters[port.name] for port in own.parameters}
         in_reset = dict(in_step)
         for port in own.inputs:
             source = sources[port.name]

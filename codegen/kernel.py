@@ -59,8 +59,9 @@ class OutputValue:
 class Kernel:
     """One step is `output` and then `update`, which may read the locals of `output`.
 
-    `reset` sets all of `fields`, so that the next step answers the given inputs with the wanted
-    outputs. The initial state is zero.
+    A block's `output` writes no state if it has a Watch, which may stop the step. `reset` sets all
+    of `fields`, so that the next step answers the given inputs with the wanted outputs. The
+    initial state is zero.
     """
 
     ports: Ports

@@ -91,6 +91,7 @@ def test_fixed_point_kernels_in_series(tmp_path, arithmetic):
     own = [ranged(arithmetic, *ends) for ends in ((2.0, 1.0), (1.0, 4.0), (4.0, 8.0))]
     source = in_series(parts, ranged(arithmetic, 2.0, 8.0), own)
     compiles_cleanly(tmp_path, source)
+    assert " a_raw_sum0_1 = " in source.files["k.c"]
     inputs = np.repeat(np.random.default_rng(0).uniform(-2, 2, 20), 50)
     outputs = HostRunner(source).run(inputs)[0]
     assert np.array_equal(outputs, apart(parts, own, inputs))
