@@ -1,1 +1,1 @@
-"""Discrete model to realisation, to step program, to source text. Nothing is run here."""
+"""From a discrete diagram to realisations, to IR, to C. Nothing is run here."""

@@ -78,8 +78,8 @@ def fixed_excess(
     """The excess of output i in 32 bits, with its last `shift` bits dropped."""
     excess: ir.Expression = code.let(f"cut{i}", cast(value.format, out) - value)
     if steady is not None:
-        lasting = code.let(f"lasting{i}", saturate(steady, *edges) - steady, value.format)
-        least = code.let(f"least{i}", ir.select(lasting < ZERO, lasting, ZERO))
-        most = code.let(f"most{i}", ir.select(lasting > ZERO, lasting, ZERO))
+        settled = code.let(f"lasting{i}", saturate(steady, *edges) - steady, value.format)
+        least = code.let(f"least{i}", ir.select(settled < ZERO, settled, ZERO))
+        most = code.let(f"most{i}", ir.select(settled > ZERO, settled, ZERO))
         excess = clamp(excess, least, most)
     return cast("int32", shifted(excess, integer(shift)))
