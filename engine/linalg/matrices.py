@@ -1,5 +1,6 @@
 """Operations on a stack of matrices, one for each frequency."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -27,5 +28,5 @@ def gains(matrices: Stack) -> NDArray[np.float64]:
 
 def real_rows(matrices: Stack) -> Matrix:
     """All rows in one real matrix: their real parts, and below those their imaginary parts."""
-    rows = matrices.reshape(np.prod(matrices.shape[:-1]), matrices.shape[-1])
+    rows = matrices.reshape(math.prod(matrices.shape[:-1]), matrices.shape[-1])
     return np.vstack([rows.real, rows.imag])

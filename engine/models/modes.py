@@ -174,8 +174,8 @@ def minimal(model: StateSpace) -> StateSpace:
     inputs = np.max([np.abs(part.B).max(axis=0) for part in parts], axis=0)
     outputs = np.max([np.abs(part.C).max(axis=1) for part in parts], axis=0)
     inputs[inputs == 0], outputs[outputs == 0] = 1.0, 1.0
-    kept = [_minimal_part(part, inputs, outputs[:, None]) for part in parts]
-    reduced = replace(parallel(*kept), D=model.D)
+    minimal_parts = [_minimal_part(part, inputs, outputs[:, None]) for part in parts]
+    reduced = replace(parallel(*minimal_parts), D=model.D)
     return reduced if reduced.states < model.states and _same(model, reduced) else model
 
 

@@ -86,7 +86,7 @@ class Tunable:
     sections: tuple[int, ...]  # the states of each, 1 or 2
     x: Array
 
-    @property
+    @cached_property
     def free(self) -> int:
         return sum(self.sections)
 
