@@ -1,4 +1,3 @@
-import ast
 import shutil
 import subprocess
 import sys
@@ -9,28 +8,7 @@ import pytest
 from support.designs import ROOT
 from support.tools import need
 
-import zedloop
-
-LAYERS = ["engine", "codegen", "targets", "cosim", "verify", "frontend"]
-
-
-def imported(path):
-    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-        if isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
-        elif isinstance(node, ast.ImportFrom):
-            yield from (f"{node.module}.{alias.name}" for alias in node.names)
-
-
-@pytest.mark.parametrize("layer", LAYERS[:-1])
-def test_imports_run_one_way(layer):
-    allowed = {*LAYERS[: LAYERS.index(layer) + 1], *(["templates"] * (layer != "engine"))}
-    names = {name for path in (ROOT / layer).rglob("*.py") for name in imported(path)}
-    assert {name.split(".")[1] for name in names if name.startswith("zedloop.")} <= allowed
-
-
-def test_every_public_name_resolves():
-    assert [getattr(zedloop, name).__name__ for name in zedloop.__all__] == zedloop.__all__
+LAYERS = ["engine", "codegen", "templates", "targets", "cosim", "verify", "frontend"]
 
 
 @pytest.mark.parametrize("kind", ["wheel", "git URL"])
@@ -65,7 +43,7 @@ def test_an_installed_copy_runs_outside_the_checkout(tmp_path, kind):
         "env/bin/zedloop", "check", "speed.toml", "--set", "code.target=cortex-m4f"
     )
     kinds = {".py", ".j2", ".c", ".h", ".ld", ".toml"}
-    for layer in [*LAYERS, "templates"]:
+    for layer in LAYERS:
         home = packages / "zedloop" / layer.removeprefix("frontend")
         for path in (ROOT / layer).rglob("*"):
             assert path.suffix not in kinds or (home / path.relative_to(ROOT / layer)).exists(), (

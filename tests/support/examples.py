@@ -1,15 +1,13 @@
 """The designs in examples/, and their C."""
 
 from functools import cache
-from pathlib import Path
 
-from support.designs import problem_of
+from support.designs import ROOT, problem_of
 
 import zedloop
 from zedloop import pipeline
 from zedloop.codegen.driver import generate
 
-ROOT = Path(__file__).parents[2]
 EXAMPLES = sorted((ROOT / "examples").glob("*.toml"))
 
 

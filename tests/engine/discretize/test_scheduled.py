@@ -146,7 +146,9 @@ def test_orders_of_convergence(name, smooth_output):
     assert measured == pytest.approx(REFERENCE["orders"][name], abs=0.2)
     assert measured[0] == pytest.approx(convergence_order(method, degree), abs=0.2)
     if method != "first-zero-hold":
-        assert measured[1 if SCHEDULED[method].held else 2] == pytest.approx(measured[0], abs=0.2)
+        assert measured[2 if method in ("trapezoidal", "adams-bashforth") else 1] == pytest.approx(
+            measured[0], abs=0.2
+        )
 
 
 @pytest.mark.parametrize("period", REFERENCE["table2"])
