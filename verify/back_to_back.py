@@ -19,7 +19,7 @@ from zedloop.engine.loop import Loop
 from zedloop.engine.models.scheduled.lfr import as_lfr
 from zedloop.engine.models.state_space import Array
 from zedloop.targets.runners.runner import Entry, Runner
-from zedloop.verify.measurements import Deviation
+from zedloop.verify.result import Deviation
 
 _REFERENCE = NativeCode(Path(__file__).parent, "reference")
 
@@ -82,8 +82,8 @@ class _ReferenceModel:
     """The Monitor that runs reference.c. `start` are the parameters that the run starts with."""
 
     def __init__(self, loop: Loop, code: Implementation, start: Array) -> None:
-        self.first, model, limits = loop.linearize(start), loop.diagram.model, loop.diagram.limits
-        lfr = as_lfr(model)
+        self.first, block = loop.linearize(start), loop.diagram.block
+        model, lfr = block.model, as_lfr(block.model)
         shape = {
             "STATES": lfr.states,
             "INPUTS": lfr.inputs,
@@ -91,7 +91,7 @@ class _ReferenceModel:
             "DELTA": lfr.size,
             "DELAY": model.delay_samples,
             "SINGLE": code.interface.arithmetic == "float32",
-            "LIMITS": limits is not None,
+            "LIMITS": block.limits is not None,
             "SAME_ANTIWINDUP": code.has_model_antiwindup,
         }
         self._native = native = Binding(_REFERENCE, shape)
@@ -100,14 +100,13 @@ class _ReferenceModel:
         native.give("model", columns(matrix, np.hstack([C1, D12, D11])))
         native.give("delta_parameter", lfr.owner)
         native.give("delta_origin", lfr.origin[lfr.owner])
-        limits = np.tile([-np.inf, np.inf], (lfr.outputs, 1)) if limits is None else limits
-        native.give("low", limits[:, 0])
-        native.give("high", limits[:, 1])
+        native.give("low", block.bounds[:, 0])
+        native.give("high", block.bounds[:, 1])
 
         middle, no_gain = loop.linearize(loop.middle).controller, np.zeros((len(A), len(C2)))
         windup = Windup(no_gain)
         if code.has_model_antiwindup:
-            windup = antiwindup(middle, np.asarray(np.isfinite(limits).any(axis=1)))
+            windup = antiwindup(middle, block.limited)
         # In a loop, feedback holds the modes that do not decay. The model is outside that loop, so
         # it follows the code in those modes.
         following = no_gain

@@ -18,11 +18,10 @@ from zedloop.targets.runners.isolated import WatchedRunner, rejected
 from zedloop.targets.toolchain.cache import CompileError
 from zedloop.verify.back_to_back import back_to_back
 from zedloop.verify.measured_margin import simulated_delay_margin
-from zedloop.verify.measurements import ChipMetrics, Measurements, Scheduling
 from zedloop.verify.on_chip import run_on_chip
 from zedloop.verify.own_code import probe
 from zedloop.verify.problem import Scope
-from zedloop.verify.result import Result
+from zedloop.verify.result import ChipMetrics, Measurements, Result, Scheduling
 from zedloop.verify.scheduling import measure_scheduling, worst_switching
 
 # The traces of one design hold at most this many numbers, or 100 MB. A longer run is traced from

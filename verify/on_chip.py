@@ -24,9 +24,8 @@ from zedloop.targets.runners.host import HostRunner
 from zedloop.targets.runners.runner import same_bits
 from zedloop.targets.toolchain.firmware import Firmware, build_firmware
 from zedloop.verify.back_to_back import back_to_back
-from zedloop.verify.measurements import ChipMetrics, Deviation
 from zedloop.verify.problem import Port
-from zedloop.verify.result import Result
+from zedloop.verify.result import ChipMetrics, Deviation, Result
 
 # A scenario of more samples than this runs on the host.
 MOST_EMULATED = 100_000

@@ -18,8 +18,7 @@ from zedloop.engine.models.state_space import Array
 from zedloop.targets.runners.host import HostRunner
 from zedloop.targets.stress import LEVELS, held_directions, linear_range
 from zedloop.verify.back_to_back import back_to_back
-from zedloop.verify.measurements import Deviation, Probes
-from zedloop.verify.result import Result
+from zedloop.verify.result import Deviation, Probes, Result
 
 MOST_SAMPLES, MOST_POINTS = 20_000, 9
 # The samples for which each stress input is held.

@@ -15,8 +15,7 @@ from zedloop.engine.models.scheduled.box import named
 from zedloop.engine.models.state_space import Array
 from zedloop.targets.runners.runner import Runner
 from zedloop.verify.measured_margin import simulated_delay_margin
-from zedloop.verify.measurements import Corner, MovingRun, Scheduling
-from zedloop.verify.result import Result
+from zedloop.verify.result import Corner, MovingRun, Result, Scheduling
 
 # The corners of the box are reported one by one if there are at most this many.
 MOST_CORNERS = 8

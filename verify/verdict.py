@@ -10,9 +10,8 @@ from zedloop.engine.analysis.stability import guaranteed_margins
 from zedloop.engine.text import duration_text
 from zedloop.verify.back_to_back import code_error
 from zedloop.verify.baseline import Baseline, least_delay_margin
-from zedloop.verify.measurements import ChipMetrics, Corner, Measurements
 from zedloop.verify.requirements import COSTS, MARGINS, Finding
-from zedloop.verify.result import Result
+from zedloop.verify.result import ChipMetrics, Corner, Measurements, Result
 
 # The simulated delay margin may differ from the exact one by this fraction: in floating point, and
 # in fixed point, where quantisation noise blurs it.

@@ -167,7 +167,7 @@ def _block(
     )
     T, shaped = part.C[[main]], delta_A
     if part.states == 2:
-        shift = np.eye(2) * (not delta)
+        shift = np.zeros((2, 2)) if delta else np.eye(2)
         M = delta_A + shift
         # [a 1; c d] with d = 0 is the companion form, the cheapest; a = d rounds best.
         d = np.trace(M) / 2 if coupled else 0.0
@@ -220,7 +220,8 @@ def _transposed_cascade(sections: list[tuple[Array, Array]], gain: float, n: int
     for b, a in sections:
         x, y = signals[len(updates) :], signals[n + 1 + len(nodes)]
         nodes.append(b[0] * source + x[0])
-        updates += [b[i] * source - a[i] * y + x[i] * (i < len(a) - 1) for i in range(1, len(a))]
+        last = len(a) - 1
+        updates += [b[i] * source - a[i] * y + (x[i] if i < last else 0) for i in range(1, len(a))]
         source = y
     return Realization.plain("transposed sections", np.array([*nodes, source, *updates]), n)
 

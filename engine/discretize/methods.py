@@ -62,14 +62,13 @@ class FittedMethod:
 class ScheduledMethod:
     """A rule from a continuous LFR to a discrete one. It is None where no discrete LFR exists.
 
-    `order` is the order of convergence, per degree if the method has one. A `held` method reaches
-    it when u and p are held between samples, and the others when u and p are smooth. On the other
-    kind of signal the order is 1.
+    `order` is the order of convergence, per degree if the method has one. Trapezoidal and
+    Adams-Bashforth reach it when u and p are smooth, and the others when u and p are held between
+    samples. On the other kind of signal the order is 1.
     """
 
     rule: Callable[..., LFR] | None
     order: float
-    held: bool = True
     degrees: tuple[int, ...] = ()  # the default, and then others that `compare` tries
     analysis_only: bool = False
     keeps_stability: bool = False
@@ -108,8 +107,8 @@ METHODS: dict[str, ClassicalMethod | FittedMethod | ScheduledMethod] = {
     "rectangular": ScheduledMethod(scheduled.rectangular, 1),
     "polynomial": ScheduledMethod(scheduled.polynomial, 1, degrees=(2, 4)),
     "pade": ScheduledMethod(scheduled.pade, 2, degrees=(1, 2), keeps_stability=True),
-    "trapezoidal": ScheduledMethod(scheduled.trapezoidal, 2, held=False, keeps_stability=True),
-    "adams-bashforth": ScheduledMethod(scheduled.adams_bashforth, 3, held=False),
+    "trapezoidal": ScheduledMethod(scheduled.trapezoidal, 2, keeps_stability=True),
+    "adams-bashforth": ScheduledMethod(scheduled.adams_bashforth, 3),
 }
 SCHEDULED = {name: row for name, row in METHODS.items() if isinstance(row, ScheduledMethod)}
 OPTIONS = {name: row.options for name, row in METHODS.items()} | {AUTO: AUTO_OPTIONS}

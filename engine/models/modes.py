@@ -111,7 +111,7 @@ def split_integrators(model: StateSpace) -> tuple[StateSpace, StateSpace]:
     """
     model = balanced(model)
     A, B, C, k = model.delta_A.copy(), model.B.copy(), model.C.copy(), 0
-    size = max(np.abs(A).sum(axis=0).max(initial=0.0), 0.1 * (model.sample_time is not None))
+    size = np.abs(A).sum(axis=0).max(initial=0.0 if model.sample_time is None else 0.1)
     while k < len(A):
         if np.linalg.svd(A[k:, k:], compute_uv=False)[-1] > NULL * size:
             break

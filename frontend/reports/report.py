@@ -15,9 +15,15 @@ from zedloop.formats.python_control import as_public
 from zedloop.reports.base import BaseReport, finding_table, method_table
 from zedloop.reports.summary import finding_rows, summary
 from zedloop.reports.terminal import literal, show_summary, show_verdict, show_warnings, table
-from zedloop.verify.measurements import ChipMetrics, Measurements, Scheduling
 from zedloop.verify.requirements import COSTS, TRACKING
-from zedloop.verify.result import AutoChoice, Diagnostics, Result
+from zedloop.verify.result import (
+    AutoChoice,
+    ChipMetrics,
+    Diagnostics,
+    Measurements,
+    Result,
+    Scheduling,
+)
 from zedloop.verify.warnings import limit_cycle, warnings_of
 
 

@@ -64,9 +64,9 @@ def _responses(axis: Axes, nominal: Outcome, other: Outcome, worst: Row) -> None
         for line in axis.plot(times, values, color=shade, linestyle=style, linewidth=1.2)[:1]:
             line.set_label(label)
     # A response that runs away must not flatten the nominal one.
-    reach = 3 * float(np.abs([nominal.traces.reference, nominal.traces.output]).max(initial=0.0))
-    if 0 < reach < math.inf:
-        axis.set_ylim(*np.clip(axis.get_ylim(), -reach, reach))
+    extent = 3 * float(np.abs([nominal.traces.reference, nominal.traces.output]).max(initial=0.0))
+    if 0 < extent < math.inf:
+        axis.set_ylim(*np.clip(axis.get_ylim(), -extent, extent))
     name = "".join(c if c.isprintable() else " " for c in nominal.name)
     axis.set_title(name, loc="left", fontsize="medium", parse_math=False)
     axis.set(xlabel="Time (s)", ylabel="Output")

@@ -66,7 +66,7 @@ def _in_order(
     """Gaussian elimination on pivot_i z_i = b_i + the sum over j != i of g_ij z_j."""
     n, b = len(D), list(right)
     g = [
-        [code.times("g", code.number(D[i, j] * (i != j)), delta[j]) for j in range(n)]
+        [code.times("g", code.number(0 if i == j else D[i, j]), delta[j]) for j in range(n)]
         for i in range(n)
     ]
     pivots = [code.plus("pivot", code.one, code.number(-D[i, i]), delta[i]) for i in range(n)]
@@ -99,7 +99,9 @@ def _with_pivoting(
     weights /= weights.max()
     rows = [
         [
-            code.plus("k", code.number(weight * (i == j)), code.number(-weight * D[i, j]), delta[j])
+            code.plus(
+                "k", code.number(weight if i == j else 0), code.number(-weight * D[i, j]), delta[j]
+            )
             for j in range(n)
         ]
         + [code.times("b", code.number(weight), right[i])]
