@@ -91,7 +91,7 @@ def test_only_the_frontend_reads_a_design():
         nodes = [node for node in ast.walk(tree) if isinstance(node, ast.Import | ast.ImportFrom)]
         used = {getattr(node, "module", None) or node.names[0].name for node in nodes}
         # The built-in chips are TOML files too.
-        assert not used & readers or name[:2] in {("frontend", "design"), ("targets", "chips")}
+        assert not used & readers or name[0] == "frontend" or name[:2] == ("targets", "chips")
 
 
 @pytest.mark.parametrize("name", zedloop.__all__)

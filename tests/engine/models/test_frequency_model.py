@@ -4,8 +4,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy.special import lambertw
+from support.reading import read
 
-from zedloop.design import transfer
 from zedloop.engine.errors import DesignError
 from zedloop.engine.models.frequency import Response
 from zedloop.engine.models.frequency_model import (
@@ -47,7 +47,7 @@ def test_removable_singularities_keep_their_digits():
 
 def test_a_common_delay_on_a_rational_model_has_an_exact_state_space():
     def row(*entries):
-        return transfer.from_expressions(transfer.expressions(list(entries)), {}, None)
+        return read({"tf": [list(entries)]})
 
     assert rational_form(exp(-0.5 * S) / (S - 1)).delay == 0.5
     model = row("exp(-0.5 * s) / (s - 1)", "2 * exp(-s / 2)")
