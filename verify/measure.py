@@ -1,8 +1,8 @@
 """Compiling the code and running it: on the host, on a chip, or isolated if it is the user's."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 from zedloop.cosim.duration import with_durations
 from zedloop.cosim.metrics import Outcome
@@ -10,16 +10,9 @@ from zedloop.cosim.scenario import Scenario
 from zedloop.cosim.simulate import intersample_points, simulate
 from zedloop.engine.loop import Loop
 from zedloop.engine.text import duration_text
-from zedloop.targets.chips.chip import Chip
-from zedloop.targets.runners.child_process import Child, CodeFailure, Pulse
-from zedloop.targets.runners.emulators.emulator import ChipFault
 from zedloop.targets.runners.host import HostRunner
-from zedloop.targets.runners.isolated import WatchedRunner, rejected
-from zedloop.targets.toolchain.cache import CompileError
 from zedloop.verify.back_to_back import back_to_back
 from zedloop.verify.measured_margin import simulated_delay_margin
-from zedloop.verify.on_chip import run_on_chip
-from zedloop.verify.own_code import probe
 from zedloop.verify.problem import Scope
 from zedloop.verify.result import ChipMetrics, Measurements, Result, Scheduling
 from zedloop.verify.scheduling import measure_scheduling, worst_switching
@@ -41,43 +34,13 @@ def measure_code(result: Result, scope: Scope, host: HostRunner | None = None) -
     if not scope.runs:
         return result
     if not result.code.is_generated:
-        return _isolated(result, scenarios, scope)
+        from zedloop.verify.own_code import measure_isolated
+
+        return measure_isolated(result, partial(_in_detail, result, scenarios, scope))
     host = host or HostRunner(result.code.source)
     if scope.detailed:
         return replace(result, measured=_in_detail(result, scenarios, scope, host))
     return replace(result, measured=_quickly(result, scenarios, host))
-
-
-def _isolated(result: Result, scenarios: Sequence[Scenario], scope: Scope) -> Result:
-    """The user's code may crash or hang, so it is run in a process of its own."""
-    source = result.code.source
-
-    def serve(pulse: Pulse) -> Measurements:
-        runner = WatchedRunner(source, pulse)
-        probes = probe(result, runner)
-        with _blaming_the_code(result.problem.target.chip):
-            return replace(_in_detail(result, scenarios, scope, runner), probes=probes)
-
-    try:
-        with Child(source.interface.name, serve) as child:
-            measured: Measurements = child.call()
-    except CodeFailure as failure:
-        return replace(result, crash=failure.cause)
-    if child.printed:
-        prints = f"The code prints as it runs. Its last line was {child.printed!r}."
-        measured = replace(measured, warnings=(*measured.warnings, prints))
-    return replace(result, measured=measured)
-
-
-@contextmanager
-def _blaming_the_code(chip: Chip) -> Iterator[None]:
-    """When the user's code does not compile for the chip, or faults on it, no tool has failed."""
-    try:
-        yield
-    except CompileError as error:
-        raise rejected(error, f"Correct the code for {chip.name}.") from None
-    except ChipFault as fault:
-        raise CodeFailure(fault.cause[0].upper() + fault.cause[1:]) from None
 
 
 def _quickly(result: Result, scenarios: Sequence[Scenario], host: HostRunner) -> Measurements:
@@ -97,6 +60,8 @@ def _in_detail(
         runs = [back_to_back(loop, code, host, scenario, traced) for scenario in scenarios]
         chip = ChipMetrics()
     else:
+        from zedloop.verify.on_chip import run_on_chip
+
         runs, chip = run_on_chip(result, scenarios, host, scope.port, traced)
     outcomes, warnings, delay_margin = [outcome for outcome, _ in runs], [*chip.warnings], None
     if found.delay is not None:

@@ -1,11 +1,12 @@
-"""Further tests of code that zedloop did not write, for what a design's scenarios can miss.
+"""Running code that zedloop did not write, with further tests for what scenarios can miss.
 
 Such code has its own anti-windup, so it is compared with the design only until an output
 saturates, which in a scenario may be at once. A scenario may also leave an input or a parameter
 untried.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,10 +16,14 @@ from zedloop.cosim.scenario import Scenario, step
 from zedloop.engine.analysis.response import settling_samples
 from zedloop.engine.loop import Loop
 from zedloop.engine.models.state_space import Array
+from zedloop.targets.runners.child_process import Child, CodeFailure, Pulse
+from zedloop.targets.runners.emulators.emulator import ChipFault
 from zedloop.targets.runners.host import HostRunner
+from zedloop.targets.runners.isolated import WatchedRunner, rejected
 from zedloop.targets.stress import LEVELS, held_directions, linear_range
+from zedloop.targets.toolchain.cache import CompileError
 from zedloop.verify.back_to_back import back_to_back
-from zedloop.verify.result import Deviation, Probes, Result
+from zedloop.verify.result import Deviation, Measurements, Probes, Result
 
 MOST_SAMPLES, MOST_POINTS = 20_000, 9
 # The samples for which each stress input is held.
@@ -27,7 +32,33 @@ HOLD = 200
 ROUNDING = 2.0**-23
 
 
-def probe(result: Result, runner: HostRunner) -> Probes:
+def measure_isolated(result: Result, measure: Callable[[HostRunner], Measurements]) -> Result:
+    """Probe and `measure` the user's code in a process of its own, since it may crash or hang."""
+    source, chip = result.code.source, result.problem.target.chip
+
+    def serve(pulse: Pulse) -> Measurements:
+        runner = WatchedRunner(source, pulse)
+        probes = _probe(result, runner)
+        # If the code does not compile for the chip, or faults on it, no tool has failed.
+        try:
+            return replace(measure(runner), probes=probes)
+        except CompileError as error:
+            raise rejected(error, f"Correct the code for {chip.name}.") from None
+        except ChipFault as fault:
+            raise CodeFailure(fault.cause[0].upper() + fault.cause[1:]) from None
+
+    try:
+        with Child(source.interface.name, serve) as child:
+            measured: Measurements = child.call()
+    except CodeFailure as failure:
+        return replace(result, crash=failure.cause)
+    if child.printed:
+        prints = f"The code prints as it runs. Its last line was {child.printed!r}."
+        measured = replace(measured, warnings=(*measured.warnings, prints))
+    return replace(result, measured=measured)
+
+
+def _probe(result: Result, runner: HostRunner) -> Probes:
     """Run small steps in the loop, and large inputs in open loop."""
     loop, code, limits = result.implemented, result.code, result.loop.diagram.limits
     io, points = code.interface, loop.grid(MOST_POINTS)
