@@ -53,8 +53,10 @@ def main():
     beside_pymor(results, "resonant, order 4", resonant, 0.4, 4)
     beside_pymor(results, "delays, order 10", network, 0.2, 10)
     beside_pymor(results, "2 by 2, order 8", random_stable(rng, 8, 2, 2), 0.2, 8)
-    results.add("resonant, order 4: refined error, %", loewner(resonant, 0.4, 4).error, 0.585)
-    results.add("delays, order 10: refined error, %", loewner(network, 0.2, 10).error, 0.016)
+    error = discretization_error(resonant, loewner(resonant, 0.4, 4).model)
+    results.add("resonant, order 4: refined error, %", error, 0.585)
+    error = discretization_error(network, loewner(network, 0.2, 10).model)
+    results.add("delays, order 10: refined error, %", error, 0.016)
 
     check = default_check_time()
     for channels in (1, 3):

@@ -18,9 +18,8 @@ from zedloop.engine.analysis.stability import (
 from zedloop.engine.blocks import Block
 from zedloop.engine.discretize.closed_loop.indices import stability_index
 from zedloop.engine.discretize.scheduled_analysis.bounds import instability
-from zedloop.engine.errors import DesignError
 from zedloop.engine.fitting.discretization_error import discretization_error, error_floor
-from zedloop.engine.loop import LinearLoop, Loop
+from zedloop.engine.loop import Loop
 from zedloop.engine.models.scheduled.lfr import LFR
 from zedloop.engine.models.state_space import StateSpace
 from zedloop.engine.text import duration_text
@@ -78,7 +77,7 @@ def _diagnose(loop: Loop, block: Block, found: Stability) -> Diagnostics:
     )
     diagnostics = Diagnostics(
         least_analog_margin(loop, found.point),
-        None if linear.plant is None else _hsdma(linear),
+        None if linear.plant is None else hsdma_delay_margin(*linear.opened()),
         advice,
         (*_warnings(loop, found), *advice.warnings),
     )
@@ -95,13 +94,6 @@ def _diagnose(loop: Loop, block: Block, found: Stability) -> Diagnostics:
         error_floor=error_floor(design, h),
         stability_index=index,
     )
-
-
-def _hsdma(loop: LinearLoop) -> float | None:
-    try:
-        return hsdma_delay_margin(*loop.opened())
-    except DesignError:
-        return None
 
 
 def _warnings(loop: Loop, found: Stability) -> Iterator[str]:

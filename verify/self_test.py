@@ -29,4 +29,4 @@ def known_vectors(loop: Loop, source: Source, scenario: Scenario) -> Vectors:
     runner.restart()
     outputs, statuses = runner.run(raw * (io.input_scales or 1.0), points)
     counts = np.rint(outputs / io.output_scales) if io.is_fixed_point else outputs
-    return Vectors(raw, counts.astype(io.dtype), points if io.parameters else None, statuses)
+    return Vectors(raw, counts.astype(io.dtype), points, statuses)

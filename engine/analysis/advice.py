@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from zedloop.engine.fitting.discretization_error import TimeInvariant, nyquist
+from zedloop.engine.fitting.discretization_error import TimeInvariant
 from zedloop.engine.models.modes import UNDAMPED, split_integrators
 from zedloop.engine.models.state_space import Array, ComplexArray, StateSpace, balanced, entry
 from zedloop.engine.models.zpk import delta_zpk
@@ -90,7 +90,7 @@ def advise(
     Models with no continuous state space are passed over. Forward Euler's limit draws a warning
     only if `method` is "forward-euler".
     """
-    top = nyquist(h)
+    top = math.pi / h
     models = {
         owner: model
         for owner, model in (("controller", controller), ("plant", plant))

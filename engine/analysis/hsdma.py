@@ -10,7 +10,6 @@ from dataclasses import replace
 import numpy as np
 
 from zedloop.engine.analysis.crossovers import gain_crossovers
-from zedloop.engine.errors import DesignError
 from zedloop.engine.fitting.continuous import Fit
 from zedloop.engine.fitting.grids import thinned
 from zedloop.engine.fitting.least_squares import FitData, least_squares
@@ -45,8 +44,7 @@ def to_continuous(discrete: StateSpace, stabilize: bool = False) -> Fit:
     band; `stabilize` removes them from a stable model, at some cost in error. A delay stays.
     """
     h = discrete.sample_time
-    if h is None:
-        raise DesignError("the model is continuous already", "Give a sampled one.")
+    assert h is not None
     bare, top = replace(discrete, delay=0.0), math.pi / h
     if discrete.states == 0:
         return Fit(replace(discrete, sample_time=None), 0.0)
@@ -114,11 +112,6 @@ def hsdma_delay_margin(plant: StateSpace, controller: StateSpace) -> float:
     As in the paper it is read from the gain crossovers, here those up to Nyquist, past which the
     fit means nothing. It leaves out the hold and does not test stability: no verdict uses it.
     """
-    if controller.D.shape != plant.D.shape[::-1] or plant.sample_time is not None:
-        raise DesignError(
-            "the plant and the controller form no hybrid loop",
-            "Give a continuous plant, and a sampled controller with matching channels.",
-        )
     fitted = to_continuous(controller).model
     P, K = (Response(replace(model, delay=0.0)) for model in (plant, fitted))
 

@@ -24,19 +24,8 @@ REACH = 1e3
 SLOWEST = 1e-13
 
 
-def check_channels(plant: StateSpace, controller: StateSpace) -> None:
-    if (plant.inputs, plant.outputs) != (controller.outputs, controller.inputs):
-        raise DesignError(
-            f"the plant has {plant.inputs} input(s) and {plant.outputs} output(s), but the "
-            f"controller has {controller.outputs} output(s) and {controller.inputs} input(s)",
-            "Give the plant an input for each controller output, and an output for each input.",
-            "plant",
-        )
-
-
 def check_loop(plant: StateSpace, controller: StateSpace) -> None:
-    """Refuse a plant and a sampled controller that cannot be connected."""
-    check_channels(plant, controller)
+    """Refuse a plant and a sampled controller that form an algebraic loop."""
     if not (plant.delay or controller.delay) and (np.abs(controller.D) @ np.abs(plant.D)).any():
         raise DesignError(
             "algebraic loop: the plant and the controller both pass their input straight through",

@@ -23,8 +23,7 @@ def by_loewner(block: Block, choice: MethodChoice, around: Surroundings) -> Disc
     from zedloop.engine.discretize.loewner.discretize import loewner
 
     assert not isinstance(block.design, LFR)
-    fit = loewner(block.design, block.sample_time, **choice.options)
-    return Discretized(fit.model, choice, fit.warnings)
+    return replace(loewner(block.design, block.sample_time, **choice.options), method=choice)
 
 
 def in_the_loop(block: Block, choice: MethodChoice, around: Surroundings) -> Discretized:

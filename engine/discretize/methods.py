@@ -12,7 +12,7 @@ from zedloop.engine.discretize.fitted import Surroundings
 from zedloop.engine.errors import DesignError, about
 from zedloop.engine.loop import Loop
 from zedloop.engine.models.frequency_model import FrequencyModel
-from zedloop.engine.models.scheduled.lfr import LFR, is_count, require_well_posed
+from zedloop.engine.models.scheduled.lfr import LFR, require_well_posed
 from zedloop.engine.models.state_space import StateSpace, absorb_delay
 from zedloop.engine.models.zpk import from_entries
 from zedloop.engine.progress import Progress, quiet
@@ -80,7 +80,13 @@ class ScheduledMethod:
     def apply(self, block: Block, choice: MethodChoice, around: Surroundings) -> Discretized:
         assert isinstance(block.design, LFR)
         if self.analysis_only:
-            raise analysis_only(choice.name)
+            reason = "has no LFR" if self.rule is None else "needs the next sample's parameters"
+            usable = ", ".join(name for name, row in SCHEDULED.items() if not row.analysis_only)
+            raise DesignError(
+                f"{choice.name} is for analysis only: it {reason}, so it has no C",
+                f"Choose from {usable}.",
+                "discretize.method",
+            )
         model = discretize_lfr(block.design, choice.name, block.sample_time, **choice.options)
         return Discretized(model, choice)
 
@@ -200,7 +206,7 @@ def chosen_degree(method: str, degree: int | None) -> int | None:
     """The degree given, or else the method's default. `check_method` has checked the rest."""
     if degree is None:
         return next(iter(SCHEDULED[method].degrees), None)
-    if not is_count(degree, 1) or degree > HIGHEST_DEGREE:
+    if not 1 <= degree <= HIGHEST_DEGREE:
         raise DesignError(
             f"the degree is {degree!r}",
             f"Give a whole number from 1 to {HIGHEST_DEGREE}.",
@@ -213,23 +219,10 @@ def convergence_order(method: str, degree: int | None = None) -> float:
     return (chosen_degree(method, degree) or 1) * SCHEDULED[method].order
 
 
-def analysis_only(method: str) -> DesignError:
-    reason = (
-        "has no LFR" if SCHEDULED[method].rule is None else "needs the next sample's parameters"
-    )
-    usable = ", ".join(name for name, row in SCHEDULED.items() if not row.analysis_only)
-    return DesignError(
-        f"{method} is for analysis only: it {reason}, so it has no C",
-        f"Choose from {usable}.",
-        "discretize.method",
-    )
-
-
 def discretize_lfr(model: LFR, method: str, sample_time: float, degree: int | None = None) -> LFR:
     """The discrete form of a continuous LFR, proved well posed over the box."""
     rule, degree = SCHEDULED[method].rule, chosen_degree(method, degree)
-    if rule is None:
-        raise analysis_only(method)
+    assert rule is not None, f"{method} has no LFR"
     with np.errstate(over="ignore", invalid="ignore"):
         sampled = rule(model, sample_time, degree) if degree else rule(model, sample_time)
     remedy = "Shorten the sample time, or choose another method."

@@ -8,14 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import polynomial as poly
 
-from zedloop.engine.errors import DesignError
 from zedloop.engine.fitting.discretization_error import Band, levelling
-from zedloop.engine.fitting.exact_modes import (
-    SERIES_NOISE,
-    check_order,
-    integrator_chain,
-    series_at_zero,
-)
+from zedloop.engine.fitting.exact_modes import SERIES_NOISE, integrator_chain, series_at_zero
 from zedloop.engine.fitting.grids import spacing, thinned
 from zedloop.engine.fitting.least_squares import FitData, least_squares, padded
 from zedloop.engine.fitting.loewner import Pencil
@@ -80,21 +74,17 @@ class _FitOfOrder(NamedTuple):
     worst_error: float
 
 
-def fit_continuous(model: FrequencyModel, band: float, order: int | None = None) -> Fit:
-    """The model from 0 to `band` rad/s, with at most `order` states; by default as few as needed.
+def fit_continuous(model: FrequencyModel, band: float) -> Fit:
+    """The model from 0 to `band` rad/s, with as few states as it needs.
 
     The fit is stable except for the model's integrators, and keeps its input delay as a delay. The
     band is widened to include a tall resonance beyond it, since a sampler would alias that.
     """
-    if not 0 < band < math.inf:
-        raise DesignError(f"the band is {band:g} rad/s", "Give a frequency above 0.")
     bare = replace(model, delay=0.0)
     traced = Band(bare, _past_resonances(model, band))
     fitter, chain = _Fitter(bare, traced), exact_part(bare, traced).modes
-    check_order(chain, order)
-    most = ORDERS[-1] if order is None else order - chain.states
     omega = traced.omega
-    rest = fitter.fit(fitter.values - Response(chain)(omega), most)
+    rest = fitter.fit(fitter.values - Response(chain)(omega))
     fitted = balanced(parallel(chain, rest))
     if not traced.measured:
         omega = np.linspace(omega[:-1], omega[1:], 4).ravel()
@@ -172,11 +162,11 @@ class _Fitter:
     def scale(self, omega: Array, values: ComplexArray) -> Array:
         return np.maximum(gains(values / self.sizes), FAINT / self.band.weight(omega))
 
-    def fit(self, values: ComplexArray, most: int) -> StateSpace:
+    def fit(self, values: ComplexArray) -> StateSpace:
         weight = 1 / self.scale(self.omega, self.values)
         data = FitData(self.omega / self.band.top, values / self.sizes, weight, FASTEST)
         data = replace(data, strictly_proper=self._rolls_off())
-        return self._unscaled(self._chosen(data, most).model)
+        return self._unscaled(self._chosen(data).model)
 
     def checked_fit(self, level: ComplexArray) -> StateSpace:
         """The stable fit of the response times `level`. Raises if only an unstable model fits."""
@@ -184,7 +174,7 @@ class _Fitter:
         values = self.values * level / self.sizes
         data = FitData(self.omega / self.band.top, values, weight, FASTEST)
         enough = CLOSE if self.band.measured else MISSED / BETTER
-        stable = self._chosen(data, ORDERS[-1], enough)
+        stable = self._chosen(data, enough)
         if stable.rms_error > MISSED / BETTER:
             most = max(stable.model.states + 4, PATIENCE)
             for free in self._rising_orders(replace(data, stable=False), most):
@@ -197,13 +187,13 @@ class _Fitter:
                     )
         return self._unscaled(stable.model)
 
-    def _chosen(self, data: FitData, most: int, enough: float = CLOSE) -> _FitOfOrder:
+    def _chosen(self, data: FitData, enough: float = CLOSE) -> _FitOfOrder:
         """The lowest order whose error is `enough`, or beyond which more states gain too little."""
         count, p, m = data.values.shape
         numbers, tried, scores = 2 * count * p * m, [], []
         # Schwarz's criterion keeps states from being spent on noise.
         price = (p + m) * math.log(numbers) / numbers if self.band.measured else 2e-3
-        for fit in self._rising_orders(data, most):
+        for fit in self._rising_orders(data, ORDERS[-1]):
             if fit.worst_error <= enough:
                 return fit
             tried.append(fit)

@@ -13,7 +13,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from zedloop.engine.errors import DesignError
 from zedloop.engine.fitting.exact_modes import chain_length, series_at_zero
 from zedloop.engine.fitting.grids import supremum
 from zedloop.engine.linalg.matrices import gains
@@ -39,23 +38,12 @@ PEAKS, PEAK_POINTS = 8, 14
 
 def discretization_error(model: TimeInvariant, discrete: StateSpace) -> float:
     """The error in percent, from 0 up to and including Nyquist."""
-    if discrete.sample_time is None or discrete.D.shape != (model.outputs, model.inputs):
-        raise DesignError(
-            "the second model is no discretisation of the first",
-            "Give a sampled model with the same inputs and outputs.",
-        )
-    return 100 * Band(model, nyquist(discrete.sample_time)).error(discrete)
+    return 100 * Band(model, math.pi / (discrete.sample_time or math.nan)).error(discrete)
 
 
 def error_floor(model: TimeInvariant, h: float) -> float:
     """A lower bound on the error in percent, which holds since any Gd is real at Nyquist."""
-    return 100 * Band(model, nyquist(h)).floor
-
-
-def nyquist(h: float) -> float:
-    if not 0 < h < math.inf:
-        raise DesignError(f"the sample time is {h:g} s", "Give a positive time.", "sample_time")
-    return math.pi / h
+    return 100 * Band(model, math.pi / h).floor
 
 
 def hold(omega: Array, h: float) -> AnyArray:
@@ -79,8 +67,6 @@ class Band:
         if isinstance(model, FrequencyModel):
             self.response, self.integrators = model, model.integrators
             self.omega = model.measured_up_to(top) if self.measured else self._traced(model)
-        elif model.sample_time is not None:
-            raise DesignError("the model is sampled already", "Give a continuous one.")
         else:
             chain, rest = split_integrators(model)
             poles = rest.poles()

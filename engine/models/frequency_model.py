@@ -166,7 +166,6 @@ def from_delay_equations(
     plain = state_space(A, B, C, D)
     terms = [(0.0, plain.A)]
     for tau, matrix in delayed:
-        _check_delay(tau)
         try:
             terms.append((float(tau), state_space(matrix, plain.B, plain.C).A))
         except DesignError:
@@ -214,8 +213,6 @@ def rational_form(fraction: Fraction) -> StateSpace | None:
 
 def _entries(rows: Rows) -> tuple[list[list[Fraction]], float]:
     """The entries without the delay that they share, and that delay."""
-    if not rows or not rows[0] or any(len(row) != len(rows[0]) for row in rows):
-        raise DesignError("the rows differ in length", "Give every row one entry for each input.")
     entries = [[as_fraction(g) for g in row] for row in rows]
     present = [g for row in entries for g in row if g.gain]
     require_finite("the model", [g.gain for g in present])
@@ -226,16 +223,12 @@ def _entries(rows: Rows) -> tuple[list[list[Fraction]], float]:
             f"Add a derivative filter: divide by (Tf s + 1){power}.",
         )
     delay = min((g.delay for g in present), default=0.0)
-    _check_delay(delay)
-    return [[g * Fraction(1.0, -delay) for g in row] for row in entries], delay
-
-
-def _check_delay(delay: float) -> None:
     if not 0 <= delay < math.inf:
         raise DesignError(
             f"a delay of {delay:g} s is not causal and finite",
             "Give a delay of 0 or more, as in exp(-0.5 s).",
         )
+    return [[g * Fraction(1.0, -delay) for g in row] for row in entries], delay
 
 
 def from_data(frequencies: ArrayLike, response: ArrayLike) -> FrequencyModel:
@@ -255,11 +248,8 @@ def from_data(frequencies: ArrayLike, response: ArrayLike) -> FrequencyModel:
 
 
 def _tidy(frequencies: ArrayLike, response: ArrayLike) -> tuple[Array, AnyArray]:
-    try:
-        omega = np.asarray(frequencies, dtype=np.float64)
-        values = np.asarray(response, dtype=np.complex128)
-    except (TypeError, ValueError):
-        raise DesignError("the data holds something other than numbers", "Remove it.") from None
+    omega = np.asarray(frequencies, dtype=np.float64)
+    values = np.asarray(response, dtype=np.complex128)
     values = values[:, None, None] if values.ndim == 1 else values
     if omega.ndim != 1 or values.ndim != 3 or len(values) != len(omega):
         raise DesignError(

@@ -18,8 +18,6 @@ CANCELLED = 1e-13
 DELAY_DIGITS = 13
 # Terms of the series of exp(-tau s) that reach double precision while |tau s| < 1.
 SERIES_TERMS = 24
-# No real model has a higher power, and one would take long to expand.
-HIGHEST_POWER = 100
 
 
 @dataclass(frozen=True)
@@ -173,14 +171,9 @@ class Fraction:
         common = Fraction(1.0, first, tuple(shared.elements()), tuple(below.elements()))
         return _factored(_collect(terms)) * common
 
-    def __pow__(self, power: float) -> "Fraction":
-        if isinstance(power, Fraction) or not abs(power) <= HIGHEST_POWER or power != int(power):
-            raise DesignError(
-                f"a power of an expression in s must be a whole number up to {HIGHEST_POWER}",
-                "From Python, give any other function of s as a callable.",
-            )
+    def __pow__(self, power: int) -> "Fraction":
         base = self if power >= 0 else self._inverse()
-        return reduce(Fraction.__mul__, [base] * abs(int(power)), Fraction(1.0))
+        return reduce(Fraction.__mul__, [base] * abs(power), Fraction(1.0))
 
     def _inverse(self) -> "Fraction":
         if self.gain == 0:
@@ -195,9 +188,6 @@ class Fraction:
 
     def __neg__(self) -> "Fraction":
         return self * -1.0
-
-    def __pos__(self) -> "Fraction":
-        return self
 
     def __sub__(self, other: "Fraction | float") -> "Fraction":
         return self + -other

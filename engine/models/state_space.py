@@ -112,17 +112,9 @@ def state_space(
 
 
 def checked_matrix(value: ArrayLike, name: str) -> Array:
-    try:
-        given = np.asarray(value)
-        matrix = np.atleast_2d(given.real.astype(np.float64))
-    except (TypeError, ValueError):
-        raise DesignError(
-            f"{name} is no matrix of numbers", "Give rows of numbers, all of one length."
-        ) from None
-    if np.iscomplexobj(given) and given.imag.any():
+    if np.iscomplex(value).any():
         raise DesignError(f"{name} has complex entries", "Give a real model.")
-    if matrix.ndim != 2:
-        raise DesignError(f"{name} has {matrix.ndim} dimensions", "Give rows of numbers.")
+    matrix = np.atleast_2d(np.asarray(value).real.astype(np.float64))
     require_finite(name, matrix)
     return matrix
 

@@ -96,8 +96,6 @@ def roots_in_z(coefficients: Array) -> ComplexArray:
 def from_entries(entries: Sequence[Sequence[StateSpace]]) -> StateSpace:
     """The model with these single-channel entries, sharing the states that they have in common."""
     p, m = len(entries), len(entries[0])
-    if any(len(row) != m for row in entries):
-        raise DesignError("the rows differ in length", "Give every row one entry for each input.")
     if p == m == 1:
         return entries[0][0]
     placed = []

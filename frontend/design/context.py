@@ -3,10 +3,12 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from zedloop.design import entries
 from zedloop.design.schema import DesignSpec
 from zedloop.engine.errors import DesignError, about
-from zedloop.engine.models.scheduled.box import Ranges, checked_ranges
+from zedloop.engine.models.scheduled.box import Ranges
 from zedloop.engine.models.scheduled.expression import symbol
 from zedloop.formats import limits
 from zedloop.formats.expression import CONSTANTS, FUNCTIONS
@@ -42,5 +44,9 @@ def read_context(spec: DesignSpec, folder: Folder) -> Context:
     ranges: dict[str, tuple[float, float]] = {}
     for name, value in spec.parameters.items():
         with about(f"parameters.{name}"):
-            ranges |= checked_ranges({name: entries.intervals(value, 1)[0]})
+            low, high = pair = entries.intervals(value, 1)[0]
+            if not np.isfinite(pair).all():
+                remedy = "Give two finite numbers, the lower one first."
+                raise DesignError(f"{pair} is no range", remedy)
+        ranges[name] = float(low), float(high)
     return Context(spec.sample_time, folder, constants, ranges)

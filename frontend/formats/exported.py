@@ -42,12 +42,6 @@ def _linear(model: StateSpace) -> Variables:
 
 
 def _scheduled(model: LFR) -> Variables:
-    if model.ahead:
-        raise DesignError(
-            "this method needs the next sample's parameters, which a file cannot say",
-            "Choose another.",
-            "discretize.method",
-        )
     names = [name for name, _ in model.blocks]
     return {
         "M": model.M,

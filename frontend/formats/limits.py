@@ -20,7 +20,8 @@ class Limit:
 
 # Binary files count as they are once unpacked. Text is slower to parse, and so gets less.
 MOST_BYTES, MOST_TEXT_BYTES = 64 << 20, 32 << 20
-MOST_NESTING, HIGHEST_POWER = 64, 100
+MOST_NESTING = 64
+HIGHEST_POWER = 100  # no real model has a higher one, and it would take long to expand
 LINES = Limit(1_000_000, "lines", "Thin the data out.")
 LINE_LENGTH = Limit(100_000, "characters on a line", "Put each point on a line of its own.")
 CELLS = Limit(4_000_000, "or more cells", "Keep only the columns that are needed.")

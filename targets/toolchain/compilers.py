@@ -113,8 +113,6 @@ def host_compiler() -> Compiler:
 
 def choose_toolchain(chip: Chip, name: str | None = None, flags: Sequence[str] = ()) -> Toolchain:
     """The named compiler, else the chip's own, else zig; avr-gcc for AVR, as zig cannot link it."""
-    if chip.is_host:
-        raise DesignError("the host has no firmware", "Name a chip.", "code.target")
     asked = (*chip.flags, *check_flags(flags))
     usual = "avr-gcc" if chip.architecture == "avr" and find_program("avr-gcc") else "zig"
     name = check_compiler(name or chip.compiler or usual)

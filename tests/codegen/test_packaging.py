@@ -7,15 +7,20 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from support.controllers import hand_written, lag, lag_answers, noise
+from support.designs import problem_of
 from support.qemu import board_program, running
 from support.tools import need
 
+import zedloop
+from zedloop import pipeline
 from zedloop.codegen.package import KINDS, package
 from zedloop.codegen.self_test import Vectors
 from zedloop.engine.errors import DesignError
 from zedloop.targets.chips.chip import load_chip
 from zedloop.targets.measure import emulate
 from zedloop.targets.toolchain.firmware import build_firmware
+from zedloop.verify.problem import GENERATE
+from zedloop.verify.self_test import known_vectors
 
 STRICT = ["-std=c99", "-Wall", "-Wextra", "-Werror", "-pedantic", "-Wconversion", "-Wshadow"]
 MAIN = '#include "c_self_test.h"\nint main(void) { return (int)c_self_test(); }\n'
@@ -178,15 +183,18 @@ def test_the_self_test_runs_on_an_avr_with_its_vectors_in_flash():
         assert chip.step(np.zeros(2), np.zeros(0))[1] == 100
 
 
-def test_vectors_must_fit_the_controller():
-    right = known(lag())
-    for wrong in (
-        replace(right, inputs=right.inputs.astype(float)),
-        replace(right, outputs=right.outputs[1:]),
-        replace(right, inputs=right.inputs[:0]),
-        replace(right, statuses=right.statuses[1:]),
-    ):
-        with pytest.raises(DesignError, match="self-test"):
-            package(lag(), vectors=wrong)
-    with pytest.raises(DesignError, match="parameters"):
-        package(lag(parameters=1), vectors=replace(right, parameters=None))
+@pytest.mark.parametrize(("arithmetic", "tf"), [("q15", "1 / (s + 1)"), ("float32", "p / (s + 1)")])
+def test_the_known_vectors_fit_the_controller(arithmetic, tf):
+    design = zedloop.Design(
+        controller=tf,
+        sample_time=0.1,
+        parameters={"p": [1, 2]} if "p" in tf else None,
+        code={"arithmetic": arithmetic, "input_range": 2, "output_range": 2},
+    )
+    result = pipeline.run(problem_of(design), GENERATE)
+    vectors = known_vectors(result.implemented, result.code.source, result.problem.scenarios[0])
+    io, steps = result.code.interface, len(vectors.statuses)
+    assert 0 < steps < 2**16  # the count must fit the `unsigned` of a small chip
+    for part in ("inputs", "parameters", "outputs"):
+        assert getattr(vectors, part).shape == (steps, getattr(io, part))
+        assert getattr(vectors, part).dtype == io.dtype

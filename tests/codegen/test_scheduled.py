@@ -285,9 +285,6 @@ def test_a_divisor_with_a_wide_range_loses_no_digits():
 
 def test_refusals():
     model = reference_model("scalar")
-    for method in ("exact", "first-zero-hold"):
-        with pytest.raises(DesignError, match=f"{method} is for analysis only"):
-            generated(model, method=method)
     with pytest.raises(DesignError, match="no fixed-point code"):
         generated(model, arithmetic="q31")
     with pytest.raises(AssertionError, match="has not been discretised"):

@@ -16,7 +16,6 @@ from zedloop.codegen.options import CodeOptions
 from zedloop.engine.antiwindup.rest import scheduled_rest
 from zedloop.engine.antiwindup.scheduled import scheduled_windup
 from zedloop.engine.blocks import Block
-from zedloop.engine.discretize.methods import analysis_only
 from zedloop.engine.errors import DesignError
 from zedloop.engine.models.scheduled.box import describe, ends, grid
 from zedloop.engine.models.scheduled.lfr import LFR, require_well_posed
@@ -30,8 +29,6 @@ RETAINED, MEMORY = 0.02, 1000
 def lower_scheduled(
     block: Block, model: LFR, interface: Interface, options: CodeOptions
 ) -> LoweredBlock:
-    if model.ahead:
-        raise analysis_only("first-zero-hold")
     if not model.ranges:
         raise DesignError("the controller has no parameters", "Give it as a plain model.")
     require_well_posed(model)

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from zedloop.engine.analysis.loop_gain import check_channels, feedback
+from zedloop.engine.analysis.loop_gain import feedback
 from zedloop.engine.analysis.margins import continuous_delay_margin
-from zedloop.engine.errors import DesignError
 from zedloop.engine.models.frequency import PEAK_OFFSETS, Response, continuous_poles, merged
 from zedloop.engine.models.modes import split_integrators
 from zedloop.engine.models.pade import rational
@@ -34,13 +33,6 @@ class AnalogLoop:
     def __init__(
         self, plant: StateSpace, controller: StateSpace, h: float, antialias: StateSpace | None
     ) -> None:
-        check_channels(plant, controller)
-        if antialias is not None and antialias.D.shape != (plant.outputs, plant.outputs):
-            raise DesignError(
-                f"the filter has {antialias.inputs} input(s) and {antialias.outputs} output(s)",
-                f"Give it {plant.outputs} of each, one for each output of the plant.",
-                "antialias",
-            )
         self.plant, self.controller, self.h = plant, controller, h
         self.antialias = antialias or static(np.eye(plant.outputs))
         self.sensed = series(plant, self.antialias)

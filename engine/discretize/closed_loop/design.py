@@ -24,13 +24,11 @@ from zedloop.engine.discretize.closed_loop.response import ResponseCost
 from zedloop.engine.discretize.closed_loop.search import Search
 from zedloop.engine.discretize.closed_loop.stabilization import StabilityConstraint
 from zedloop.engine.errors import DesignError
-from zedloop.engine.fitting.discretization_error import nyquist
 from zedloop.engine.fitting.exact_modes import check_below_nyquist, check_order
 from zedloop.engine.models.frequency import merged
-from zedloop.engine.models.modes import StabilitySplit, is_stable, split_by_stability
+from zedloop.engine.models.modes import StabilitySplit, split_by_stability
 from zedloop.engine.models.state_space import StateSpace, parallel
 
-OBJECTIVES = ("response", "stability", "operator")
 # The search solves dense systems in the coefficients. With more, it would take many minutes.
 MOST_PARAMETERS = 250
 # Tustin's controller replaces the fitted one only if it is better by more than rounding.
@@ -151,26 +149,14 @@ def _checked_loop(
     antialias: StateSpace | None,
     load: float,
 ) -> AnalogLoop:
-    if objective not in OBJECTIVES:
-        raise DesignError(
-            f"there is no objective {objective!r}",
-            f"Choose one of {', '.join(OBJECTIVES)}.",
-            "discretize.objective",
-        )
     if plant is None:
         raise DesignError(
             "the closed-loop method needs a plant",
             "Add a [plant] table, or choose a method such as loewner or tustin.",
             "plant",
         )
-    for key, model in (("plant", plant), ("controller", controller), ("antialias", antialias)):
-        if model is not None and model.sample_time is not None:
-            raise DesignError("the closed-loop method needs a model in s", "Give one.", key)
-    top = nyquist(h)
     if not math.isfinite(load):
         raise DesignError(f"the load step is {load:g}", "Give a finite size.", "scenario")
-    if antialias is not None and not is_stable(antialias):
-        raise DesignError("the filter is not stable", "Give a stable low-pass filter.", "antialias")
     loop = AnalogLoop(plant, controller, h, antialias)
     if not loop.is_stable():
         raise DesignError(
@@ -178,6 +164,7 @@ def _checked_loop(
             "Check the controller's sign (its input is r - y), its gain and the delay.",
             "controller",
         )
+    top = math.pi / h
     add_filter = f'Add a low-pass filter such as [antialias] tf = "{top:.3g} / (s + {top:.3g})"'
     if objective == "operator" and loop.antialias.D.any():
         raise DesignError(

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from zedloop.engine.fitting.continuous import ExactPart, exact_part
-from zedloop.engine.fitting.discretization_error import Band, TimeInvariant, hold, nyquist
+from zedloop.engine.fitting.discretization_error import Band, TimeInvariant, hold
 from zedloop.engine.fitting.exact_modes import check_below_nyquist
 from zedloop.engine.fitting.least_squares import FitData
 from zedloop.engine.fitting.loewner import to_circle
@@ -27,7 +27,7 @@ class Original:
     """The model to discretise, split into what is kept exactly and what is stable."""
 
     def __init__(self, model: TimeInvariant, h: float) -> None:
-        band = Band(model, nyquist(h))
+        band = Band(model, math.pi / h)
         self.band, self.h = band, h
         self.stable: StateSpace | None = None  # unknown for a model with no state space
         if isinstance(model, FrequencyModel):

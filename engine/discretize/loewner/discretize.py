@@ -1,11 +1,11 @@
 """Loewner discretisation (Vuillemin and Poussot-Vassal): fit G / R on the unit circle."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from numbers import Integral
+from dataclasses import replace
 
 import numpy as np
 
+from zedloop.engine.blocks import Discretized
 from zedloop.engine.discretize.classical import tustin, zoh
 from zedloop.engine.discretize.loewner.decomposition import SLACK_SAMPLES, Decomposition, Original
 from zedloop.engine.discretize.loewner.diagnostics import warnings_for
@@ -23,16 +23,6 @@ ABSORBED_SAMPLES = 32
 CONSTANT = 1e-12
 
 
-@dataclass(frozen=True)
-class Discretization:
-    """The discrete model, its error and the floor in percent, and warnings in plain words."""
-
-    model: StateSpace
-    error: float
-    error_floor: float
-    warnings: tuple[str, ...] = ()
-
-
 def loewner(
     model: TimeInvariant,
     h: float,
@@ -41,13 +31,18 @@ def loewner(
     preserve_dc: bool = False,
     projection: str = "nehari",
     interpolation_order: int | None = None,
-) -> Discretization:
+) -> Discretized:
     """The sampled model that, behind its hold, follows `model` most closely up to Nyquist.
 
     `order` bounds the result's `order`, with its integrators and delay; states that would gain
     nothing are left out. `interpolation_order` fixes the paper's k, and needs `refine` off.
     """
-    _check_options(order, refine, projection, interpolation_order)
+    if refine and interpolation_order is not None:
+        raise DesignError(
+            "refinement chooses the interpolation order itself",
+            "Set refine = false, or leave this out.",
+            "discretize.interpolation_order",
+        )
     original = Original(model, h)
     band, fewest = original.band, original.exact.modes.states
     check_order(original.exact.modes, order)
@@ -77,26 +72,7 @@ def loewner(
     for rival in rivals:
         if errors[rival] < errors[best] and (order is not None or rival.order <= best.order):
             best = rival
-    warnings = warnings_for(original, best, errors[best], order, refine)
-    return Discretization(best, 100 * errors[best], 100 * band.floor, warnings)
-
-
-def _check_options(order: int | None, refine: bool, projection: str, k: int | None) -> None:
-    for name, value in (("order", order), ("interpolation_order", k)):
-        if value is not None and not (isinstance(value, Integral) and value >= 0):
-            raise DesignError(f"it is {value}", "Give a whole number from 0.", f"discretize.{name}")
-    if projection not in PROJECTIONS:
-        raise DesignError(
-            f"there is no projection {projection!r}",
-            f"Choose {' or '.join(PROJECTIONS)}.",
-            "discretize.projection",
-        )
-    if refine and k is not None:
-        raise DesignError(
-            "refinement chooses the interpolation order itself",
-            "Set refine = false, or leave this out.",
-            "discretize.interpolation_order",
-        )
+    return Discretized(best, warnings=warnings_for(original, best, errors[best], order, refine))
 
 
 def _within(model: StateSpace, order: int | None) -> bool:

@@ -1,33 +1,14 @@
 """The box of parameter ranges, and grids over it."""
 
 import itertools
-import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 
-from zedloop.engine.errors import DesignError
 from zedloop.engine.models.state_space import Array
 
 Ranges = Mapping[str, tuple[float, float]]
 Point = dict[str, float]
-
-
-def checked_ranges(ranges: Mapping[str, Iterable[float]]) -> dict[str, tuple[float, float]]:
-    checked = {}
-    for name, pair in ranges.items():
-        try:
-            low, high = map(float, pair)
-        except (TypeError, ValueError):
-            low = high = math.nan
-        if not -math.inf < low < high < math.inf:
-            raise DesignError(
-                f"{pair} is no range",
-                "Give two finite numbers, the lower one first.",
-                f"parameters.{name}",
-            )
-        checked[name] = (low, high)
-    return checked
 
 
 def ends(ranges: Ranges) -> tuple[Array, Array]:

@@ -62,14 +62,7 @@ class RationalExpression:
         powers.update(dict(right))
         return _term(powers, a * b)
 
-    def __pow__(self, power: "Value") -> "RationalExpression":
-        exponent = expression(power)
-        if exponent.symbols or exponent.at({}).denominator != 1:
-            raise DesignError(
-                "a parameter is raised to a power that is no whole number",
-                "Only rational expressions have an LFR: make that value a parameter of its own.",
-            )
-        whole = int(exponent.at({}))
+    def __pow__(self, whole: int) -> "RationalExpression":
         product, number = self._as_term()
         if number == 0 and whole < 0:
             raise DesignError("the expression divides by zero", "Correct it.")
@@ -78,9 +71,6 @@ class RationalExpression:
 
     def __neg__(self) -> "RationalExpression":
         return self * -1
-
-    def __pos__(self) -> "RationalExpression":
-        return self
 
     def __sub__(self, other: "Value") -> "RationalExpression":
         return self + -expression(other)
@@ -93,9 +83,6 @@ class RationalExpression:
 
     def __rtruediv__(self, other: "Value") -> "RationalExpression":
         return self**-1 * other
-
-    def __rpow__(self, base: "Value") -> "RationalExpression":
-        return expression(base) ** self
 
     __radd__ = __add__
     __rmul__ = __mul__
@@ -122,7 +109,7 @@ def expression(value: Value) -> RationalExpression:
     if isinstance(value, RationalExpression):
         return value
     if not isinstance(value, Fraction):
-        if isinstance(value, complex | str) or not math.isfinite(value):
+        if not math.isfinite(value):
             raise DesignError(f"{value!r} is no finite real number", "Give one.")
         value = Fraction(f"{value:.{DIGITS}g}")
     return _term({}, value)

@@ -1,6 +1,6 @@
 """The linear fractional representation of a gain-scheduled model."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import ClassVar
 
@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from zedloop.engine.errors import DesignError
-from zedloop.engine.models.scheduled.box import Point, Ranges, checked_ranges, describe, ends, named
+from zedloop.engine.models.scheduled.box import Point, Ranges, describe, ends, named
 from zedloop.engine.models.scheduled.well_posedness import find_singularity
 from zedloop.engine.models.state_space import AnyArray, Array, StateSpace, checked_matrix
 
@@ -92,13 +92,7 @@ class LFR:
             if missing := [name for name, _ in self.blocks if name not in point]:
                 raise DesignError(f"{missing[0]} has no value", "Give one for each parameter.")
             return np.array([point.get(n, low) for n, (low, _) in self.ranges.items()], dtype=float)
-        values = np.asarray(point, dtype=np.float64).ravel()
-        if len(values) != len(self.ranges):
-            raise DesignError(
-                f"{len(values)} values are given for {', '.join(self.ranges)}",
-                "Give one for each parameter.",
-            )
-        return values
+        return np.asarray(point, dtype=np.float64).ravel()
 
     def freeze(self, point: Mapping[str, float] | ArrayLike) -> StateSpace:
         """The time-invariant model that results when the parameters stay at `point`."""
@@ -127,23 +121,21 @@ def unpacked(system: Array, n: int, sample_time: float | None) -> StateSpace:
 
 def checked_lfr(
     states: int,
-    blocks: Iterable[Sequence[object]],
+    blocks: Sequence[tuple[str, int]],
     M: ArrayLike,
-    ranges: Mapping[str, Iterable[float]],
+    ranges: Ranges,
     sample_time: float | None = None,
     offsets: Mapping[str, float] | None = None,
 ) -> LFR:
     """An LFR whose sizes agree and which is proved well posed over its box."""
-    box = checked_ranges(ranges)
-    if not is_count(states, 0):
-        raise DesignError(f"states is {states!r}", "Give a whole number, 0 or more.")
-    pairs = tuple(map(_block, blocks))
-    for name in [name for name, _ in pairs] + list(offsets or ()):
-        if name not in box:
+    for name, size in blocks:
+        if not size:
+            remedy = 'Give a parameter and a size of 1 or more, as ["p", 2].'
+            raise DesignError(f"{(name, size)!r} is no block of Delta", remedy)
+    for name in [name for name, _ in blocks] + list(offsets or ()):
+        if name not in ranges:
             raise undeclared(name)
-    if not np.isfinite(list((offsets or {}).values())).all():
-        raise DesignError("an offset is NaN or infinite", "Give finite numbers.")
-    model = LFR(checked_matrix(M, "M"), states, pairs, box, sample_time, dict(offsets or {}))
+    model = LFR(checked_matrix(M, "M"), states, tuple(blocks), ranges, sample_time, offsets or {})
     if np.ndim(M) != 2:
         raise DesignError("M is no matrix of numbers", "Give rows of numbers, all of one length.")
     if min(model.inputs, model.outputs) < 1:
@@ -155,19 +147,6 @@ def checked_lfr(
         )
     require_well_posed(model)
     return model
-
-
-def is_count(value: object, least: int) -> bool:
-    return isinstance(value, int | np.integer) and type(value) is not bool and int(value) >= least
-
-
-def _block(block: Sequence[object]) -> tuple[str, int]:
-    match block:
-        case (str(name), int() | np.integer() as size) if is_count(size, 1):
-            return name, int(size)
-    raise DesignError(
-        f"{block!r} is no block of Delta", 'Give a parameter and a size of 1 or more, as ["p", 2].'
-    )
 
 
 def undeclared(name: str) -> DesignError:

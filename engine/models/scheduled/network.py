@@ -12,7 +12,7 @@ import numpy as np
 from zedloop.engine.errors import DesignError
 from zedloop.engine.models.scheduled.box import Ranges
 from zedloop.engine.models.scheduled.expression import RationalExpression
-from zedloop.engine.models.scheduled.lfr import LFR, ill_posed, undeclared
+from zedloop.engine.models.scheduled.lfr import LFR, ill_posed
 
 # A signal is a weighted sum of nodes. A node is an input, a state or a channel w of Delta.
 Signal = dict[int, Fraction]
@@ -67,8 +67,6 @@ class Network:
     def _multiply(self, factor: str | RationalExpression, signal: Signal) -> Signal:
         if isinstance(factor, RationalExpression):
             return self.times(factor, signal)
-        if factor not in self.ranges:
-            raise undeclared(factor)
         w = self._node(factor)
         self.drive(w, signal)
         return combine((1, w), (Fraction(repr(self.offsets.get(factor, 0.0))), signal))

@@ -4,7 +4,7 @@ Models with the same frozen transfer functions differ when the parameters move, 
 says which states it uses.
 """
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -12,9 +12,8 @@ from functools import partial
 import numpy as np
 
 from zedloop.engine.errors import DesignError
-from zedloop.engine.models.scheduled.box import checked_ranges
+from zedloop.engine.models.scheduled.box import Ranges
 from zedloop.engine.models.scheduled.cascade import (
-    LAPLACE,
     ZERO,
     Polynomial,
     Ratio,
@@ -27,31 +26,27 @@ from zedloop.engine.models.scheduled.lfr import LFR, require_well_posed
 from zedloop.engine.models.scheduled.network import Network, Signal, add, combine
 from zedloop.engine.models.state_space import AnyArray, state_space
 
-Box = Mapping[str, Iterable[float]]
 Entries = Value | Sequence[Value] | Sequence[Sequence[Value]] | AnyArray
 
 
 def _realized(
-    wire: Callable[[Network], None], ranges: Box, sample_time: float | None, keep_states: bool
+    wire: Callable[[Network], None], ranges: Ranges, sample_time: float | None, keep_states: bool
 ) -> LFR:
     """The smallest LFR of the network that `wire` builds.
 
     Delta holds p itself when the model is affine. Otherwise it holds p less the point of its range
     that is nearest 0, since an LFR must be finite where Delta is zero, and 1/p is not.
     """
-    box = checked_ranges(ranges)
-    if LAPLACE in box:
-        raise DesignError("s is the Laplace variable", "Rename the parameter.", "parameters.s")
 
     def about(offsets: Mapping[str, float]) -> LFR:
         # Dividing first lets a column share its denominator, and dividing last a row.
-        networks = [Network(box, offsets, divide_last) for divide_last in (False, True)]
+        networks = [Network(ranges, offsets, divide_last) for divide_last in (False, True)]
         for network in networks:
             wire(network)
         models = [network.reduced(keep_states) for network in networks]
         return min(models, key=lambda model: (model.states, model.size))
 
-    model = about({name: min(max(0.0, low), high) for name, (low, high) in box.items()})
+    model = about({name: min(max(0.0, low), high) for name, (low, high) in ranges.items()})
     if model.offsets and not model.D11.any():
         with suppress(DesignError):  # a divisor that cancels can still be zero at the origin
             model = about({})
@@ -61,8 +56,6 @@ def _realized(
 
 def _gain(value: Value) -> RationalExpression:
     gain = expression(value)
-    if LAPLACE in gain.symbols:
-        raise DesignError("s appears in a gain or coefficient", "Use s only in `tf`.")
     return ZERO if vanishes(gain) else gain
 
 
@@ -71,7 +64,7 @@ def from_matrices(
     B: Entries,
     C: Entries,
     D: Entries | None,
-    ranges: Box,
+    ranges: Ranges,
     sample_time: float | None = None,
 ) -> LFR:
     """The states are those given. Shapes are read as `state_space` reads them."""
@@ -98,7 +91,7 @@ def from_matrices(
     return _realized(wire, ranges, sample_time, keep_states=True)
 
 
-def from_pid(kp: Value, ki: Value, kd: Value, filter_time: Value, ranges: Box) -> LFR:
+def from_pid(kp: Value, ki: Value, kd: Value, filter_time: Value, ranges: Ranges) -> LFR:
     """kp + ki / s + kd s / (filter_time s + 1), realised so that a change of gain gives no bump.
 
     i' = ki u, f' = (u - f) / filter_time and y = kp u + i + kd f'.
@@ -131,7 +124,7 @@ def from_pid(kp: Value, ki: Value, kd: Value, filter_time: Value, ranges: Box) -
 
 
 def from_coefficients(
-    num: Sequence[Value], den: Sequence[Value], ranges: Box, sample_time: float | None = None
+    num: Sequence[Value], den: Sequence[Value], ranges: Ranges, sample_time: float | None = None
 ) -> LFR:
     """Coefficients from the highest power down, realised as `from_transfer` says."""
     top, bottom = (trimmed(map(_gain, reversed(given))) for given in (num, den))
@@ -139,7 +132,7 @@ def from_coefficients(
 
 
 def from_transfer(
-    tf: Value | Sequence[Sequence[Value]], ranges: Box, sample_time: float | None = None
+    tf: Value | Sequence[Sequence[Value]], ranges: Ranges, sample_time: float | None = None
 ) -> LFR:
     """An expression in `symbol("s")` and the parameters, or rows of them; s is z when sampled.
 
@@ -148,13 +141,11 @@ def from_transfer(
     reaches zero within the box.
     """
     rows = tf if isinstance(tf, Sequence) else [[tf]]
-    if len({len(row) for row in rows}) != 1 or not rows[0]:
-        raise DesignError("the rows of tf differ in length", "Give each an entry for each input.")
     ratios = [[sections(expression(entry)) for entry in row] for row in rows]
     return _from_ratios(ratios, ranges, sample_time)
 
 
-def _from_ratios(ratios: list[list[list[Ratio]]], ranges: Box, sample_time: float | None) -> LFR:
+def _from_ratios(ratios: list[list[list[Ratio]]], ranges: Ranges, sample_time: float | None) -> LFR:
     for num, den in (ratio for row in ratios for entry in row for ratio in entry):
         if not den:
             raise DesignError("the denominator is zero", "Correct it.")

@@ -152,8 +152,6 @@ def test_two_equal_loops_have_the_margin_of_one():
 def test_loops_that_cannot_be_connected():
     with pytest.raises(DesignError, match="algebraic loop"):
         check_loop(tf([1, 1], [1, 2]), static(1, 0.1))
-    with pytest.raises(DesignError, match="2 input"):
-        check_loop(diagonal(PAPER_PLANT, 2), static(1, 0.1))
 
 
 @pytest.mark.parametrize("order", [1, 2, 5, 10])

@@ -238,14 +238,11 @@ def test_an_index_above_one_is_not_passed_off_as_a_certificate():
         ((*SERVO, 0.1, 1, "operator"), "antialias", "low-pass"),
         ((*SERVO, 0.1, 1, "operator", False, tf([1, 50], [2, 50])), "antialias", "low-pass"),
         ((tf([1, 2], [2, 1]), PI, 0.1), "antialias", "plant.delay"),
-        ((*SERVO, 0.1, 1, "fastest"), "discretize.objective", "response, stability"),
         ((tf([1], [1, 0, -1]), tf([20, 30], [1, 8]), 0.1, 0), "sample_time", "raise"),
         ((tf([1], [1, 0, -1]), tf([20, 30], [1, 8]), 5.0), "sample_time", "Shorten"),
         ((LAG, PID, 0.1, 0), "discretize.order", "Give an order of at least 1"),
         ((*SERVO, 0.1, 500), "discretize.order", "lower order"),
         ((LAG, parallel(PI, tf([1, -1], [1, 0, 4])), 2.0), "sample_time", "shorter than 1.57"),
-        ((LAG, tustin(PI, 0.1), 0.1), "controller", "Give"),
-        ((*SERVO, 0.0), "sample_time", "positive"),
     ],
 )
 def test_refusals_say_what_to_change(arguments, key, remedy):

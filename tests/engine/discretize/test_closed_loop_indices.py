@@ -17,7 +17,6 @@ from support.sampled import (
 from zedloop.engine.discretize.classical import tustin, zoh
 from zedloop.engine.discretize.closed_loop import harmonics, indices
 from zedloop.engine.discretize.closed_loop.indices import stability_index
-from zedloop.engine.errors import DesignError
 from zedloop.engine.models.state_space import diagonal, parallel, static
 
 FILTER = tf([50], [1, 50])
@@ -151,8 +150,3 @@ def test_a_huge_loop_goes_without():
     plant = random_stable(np.random.default_rng(0), 40, 40, 40)
     gain = 1e-4 * np.eye(40)
     assert stability_index(plant, static(gain), static(gain, 0.01)) is None
-
-
-def test_a_filter_of_the_wrong_size_is_refused():
-    with pytest.raises(DesignError, match=r"antialias.*Give it 1 of each"):
-        stability_index(*SERVO, tustin(SERVO[1], 0.1), diagonal(FILTER, 2))

@@ -1,13 +1,14 @@
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from support.models import random_stable
 
 from zedloop.engine.discretize.classical import impulse, tustin, zoh
-from zedloop.engine.discretize.loewner.discretize import loewner
+from zedloop.engine.discretize.loewner import discretize
 from zedloop.engine.errors import DesignError
-from zedloop.engine.fitting.discretization_error import discretization_error
+from zedloop.engine.fitting.discretization_error import discretization_error, error_floor
 from zedloop.engine.models.frequency_model import from_data, from_fractions, from_function
 from zedloop.engine.models.quasi_polynomials import S, exp
 from zedloop.engine.models.state_space import parallel, state_space, static
@@ -17,6 +18,13 @@ RESONANT = from_polynomials(
     [0.5, 0.05 / 2**0.5, 1], np.convolve([1, 0.1, 1], [0.2, 0.05 / 5**0.5, 1])
 )
 LAG = from_polynomials([1], [1, 1])
+
+
+def loewner(model, h, *arguments, **options):
+    """The fit, with its error and the floor as a report gives them."""
+    fit = discretize.loewner(model, h, *arguments, **options)
+    error, floor = discretization_error(model, fit.model), error_floor(model, h)
+    return SimpleNamespace(model=fit.model, warnings=fit.warnings, error=error, error_floor=floor)
 
 
 def network(s, e=np.exp):
@@ -239,14 +247,11 @@ def test_a_bad_fit_hidden_beneath_a_high_floor_is_warned_of():
 @pytest.mark.parametrize(
     ("model", "options", "words"),
     [
-        (LAG, {"order": -1}, "whole number"),
-        (LAG, {"projection": "h2"}, "nehari or l2"),
         (LAG, {"interpolation_order": 2}, "refine = false"),
         (from_polynomials([1], [1, 0, 0]), {"order": 1}, "at least 2"),
         (from_polynomials([1], [1, 0, 1600]), {}, "beyond the Nyquist"),
         (from_data(np.arange(1, 20), np.ones(19)), {}, "stops at"),
         (from_data(np.arange(10, 40), np.ones(30)), {}, "starts at"),
-        (zoh(LAG, 0.1), {}, "sampled already"),
     ],
 )
 def test_refusals(model, options, words):

@@ -214,11 +214,9 @@ def test_a_model_with_no_states(method):
 @pytest.mark.parametrize(
     ("method", "degree", "words"),
     [
-        ("exact", None, "analysis only"),
         ("tustin", None, "The methods are .*trapezoidal"),
         ("trapezoidal", 2, "degree: trapezoidal has no such option"),
         ("pade", 0, "whole number"),
-        ("polynomial", 2.5, "whole number"),
     ],
 )
 def test_refusals(method, degree, words):

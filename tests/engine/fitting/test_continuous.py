@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -30,11 +32,13 @@ def test_internal_delays_are_fitted_and_the_input_delay_kept():
     assert beyond.max() < 3 * np.abs(plant(1j * np.linspace(7, 15), np.exp)).max()
 
 
-def test_the_error_reported_for_a_low_order_is_the_true_one():
+def test_the_error_reported_for_a_low_order_is_the_true_one(monkeypatch):
     def rod(s):
         return 1 / np.cosh(np.sqrt(s))
 
-    fit, omega = fit_continuous(from_function(rod), 30.0, order=2), np.linspace(1e-3, 30, 3000)
+    monkeypatch.setattr("zedloop.engine.fitting.continuous.ORDERS", (0, 1, 2))
+    model = replace(from_function(rod), proven_stable=True)
+    fit, omega = fit_continuous(model, 30.0), np.linspace(1e-3, 30, 3000)
     assert fit.model.states <= 2
     misses = np.abs(Response(fit.model)(omega).ravel() / rod(1j * omega) - 1)
     assert fit.error == pytest.approx(misses.max(), rel=0.02)

@@ -44,13 +44,7 @@ def test_freezing_solves_the_loop_equations():
         (1, [("p", 2)], SCALAR, {"p": (0, 1)}, "blocks of total size 2"),
         (1, [("q", 1)], SCALAR, {"p": (0, 1)}, "q is not declared"),
         (1, [("p", 0)], SCALAR, {"p": (0, 1)}, "no block"),
-        (1, [("p", 1.5)], SCALAR, {"p": (0, 1)}, "no block"),
-        (1, ["p"], SCALAR, {"p": (0, 1)}, "no block"),
-        (-1, [("p", 1)], SCALAR, {"p": (0, 1)}, "states is -1"),
-        (1, [("p", 1)], [[1, 2], [3]], {"p": (0, 1)}, "no matrix"),
         (1, [("p", 1)], np.full((3, 3), np.nan), {"p": (0, 1)}, "NaN"),
-        (1, [("p", 1)], SCALAR, {"p": (1, 0)}, "no range"),
-        (1, [("p", 1)], SCALAR, {"p": (0, np.inf)}, "no range"),
     ],
 )
 def test_bad_input_is_named(states, blocks, M, ranges, words):

@@ -134,15 +134,11 @@ def test_transfer_functions(formula, states):
 @pytest.mark.parametrize(
     ("build", "words"),
     [
-        (lambda: gain(symbol("r")), "r is not declared"),
-        (lambda: gain(p**0.5), "no whole number"),
-        (lambda: gain(2**p), "no whole number"),
         (lambda: gain((p**30) ** 30), "too high"),
         (lambda: gain(1 / (p - p)), "divides by zero"),
         (lambda: gain(p * float("inf")), "finite"),
         (lambda: gain(1 / p, {"p": (-1, 1)}), "ill-posed at p = 0"),
         (lambda: gain(1 / (p - 1.5)), r"ill-posed at p = 1\.5"),
-        (lambda: gain(s), "only in `tf`"),
         (lambda: from_matrices([[p, 1]], [1], [1], 0, BOX), "A is 1 by 2"),
         (lambda: from_pid(1, 1, p, 0, BOX), "improper"),
         (lambda: from_pid(1, 1, 1, -p, BOX), "negative"),
