@@ -152,10 +152,8 @@ class _Printer:
         io, result, parameters = self.interface, "void", f"{self.name}_state *s"
         arguments = ["s"]
         if name != "init":
-            result, arguments = (
-                f"{self.name}_status",
-                io.arguments("s", "in", "p", "out").split(", "),
-            )
+            result = f"{self.name}_status"
+            arguments = io.arguments("s", "in", "p", "out").split(", ")
             parameters = io.arguments(
                 parameters,
                 f"const {io.c_type} in[{self.prefix}_INPUTS]",

@@ -67,10 +67,8 @@ class Interface:
 
     def arguments(self, state: str, inputs: str, parameters: str, outputs: str) -> str:
         """The argument list of NAME_step or NAME_reset, in a call or in a declaration."""
-        given = (
-            (state, inputs, parameters, outputs) if self.parameters else (state, inputs, outputs)
-        )
-        return ", ".join(given)
+        given = f"{inputs}, {parameters}" if self.parameters else inputs
+        return f"{state}, {given}, {outputs}"
 
     def to_raw(self, inputs: Array) -> AnyArray:
         """Real inputs as the C receives them: rounded to nearest even, and saturated if fixed."""

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from zedloop.cosim.scenario import Scenario
-from zedloop.engine.analysis.response import default_duration
+from zedloop.engine.analysis.response import settling_samples
 from zedloop.engine.errors import DesignError, about
 from zedloop.engine.loop import Loop
+from zedloop.engine.text import rounded_up
 
 MOST_STEPS = 1_000_000_000
 
@@ -15,7 +16,8 @@ MOST_STEPS = 1_000_000_000
 def time_to_settle(loop: Loop, scenario: Scenario) -> float:
     """The linear loop's settling time, at the slowest of the parameters that the run may visit."""
     points = [scenario.point(0.0)] if scenario.is_frozen else list(loop.grid(9))
-    return max(default_duration(loop.linearize(point)) for point in points)
+    samples = max(settling_samples(loop.linearize(point)) for point in points)
+    return rounded_up(samples * loop.sample_time)
 
 
 def with_durations(scenarios: Sequence[Scenario], loop: Loop) -> list[Scenario]:

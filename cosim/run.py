@@ -21,20 +21,16 @@ CHUNK = 16384
 
 
 class Run:
-    """Takes `steps` samples of a scenario at once, and keeps traces of the first `traced`.
+    """Takes all samples of a scenario at once, and keeps traces of the first `traced`.
 
     `windows` are the steps of the reference whose responses are measured.
     """
 
     def __init__(
-        self,
-        stepper: Stepper,
-        scenario: Scenario,
-        steps: int,
-        windows: list[Window],
-        traced: float = 0,
+        self, stepper: Stepper, scenario: Scenario, windows: list[Window], traced: float = 0
     ) -> None:
-        self.stepper, self.loop, self.scenario, self.steps = stepper, stepper.loop, scenario, steps
+        self.stepper, self.loop, self.scenario = stepper, stepper.loop, scenario
+        self.steps = steps = scenario.samples(self.loop.sample_time)
         kept, h = int(min(traced, steps)), self.loop.sample_time
         periods = [math.tau / (s.sine.frequency * h) for s in scenario.driving if s.sine]
         self.tail = max(steps - math.ceil(max([TAIL * steps, *periods])), 0)

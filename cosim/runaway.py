@@ -26,11 +26,7 @@ def is_unrecoverable(loop: Loop, state: Array, actuator: Array, load: Array) -> 
     speed obeys the same equation with u' for u, which the rate limit bounds. `load` bounds the
     disturbance. Only a linear, time-invariant plant is tested.
     """
-    plant, ranges, rate = (
-        loop.linear_plant,
-        _command_ranges(loop),
-        loop.actuators.rate,
-    )
+    plant, ranges, rate = (loop.linear_plant, _command_ranges(loop), loop.actuators.rate)
     if not (isinstance(plant, StateSpace) and len(state)) or (not ranges and rate is None):
         return False
     poles, vectors = np.linalg.eig(plant.A.T)

@@ -10,6 +10,9 @@ from zedloop.engine.errors import DesignError
 from zedloop.engine.loop import Loop
 from zedloop.engine.models.state_space import Array
 
+# Times this close, in samples, are the same: 0.3 / 0.1 is not 3 in binary.
+SAME = 1e-7
+
 
 @dataclass(frozen=True)
 class Sine:
@@ -62,9 +65,8 @@ class Signal:
         return Signal(self.times[kept], self.values[kept], self.slopes[kept], wave)
 
     def delayed(self, delay: float) -> "Signal":
-        s = self.sine
-        late = s and Sine(s.amplitude, s.frequency, s.phase, s.start + delay)
-        return Signal(self.times + delay, self.values, self.slopes, late)
+        late = self.sine and replace(self.sine, start=self.sine.start + delay)
+        return replace(self, times=self.times + delay, sine=late)
 
 
 def step(value: float, start: float = 0.0) -> Signal:
@@ -76,8 +78,7 @@ def ramp(slope: float, start: float = 0.0) -> Signal:
 
 
 def sine(wave: Sine, offset: float = 0.0) -> Signal:
-    base = step(offset)
-    return Signal(base.times, base.values, base.slopes, wave)
+    return replace(step(offset), sine=wave)
 
 
 def piecewise(times: ArrayLike, values: ArrayLike, linear: bool = False) -> Signal:
@@ -118,6 +119,9 @@ class Scenario:
     initial_state: Array | None = None  # of the plant
     band: float = 0.02  # the fraction of a step within which the output has settled
     with_analog: bool = False  # the analog loop runs alongside, if there is one
+
+    def samples(self, sample_time: float) -> int:
+        return max(math.ceil(self.duration / sample_time - SAME), 1)
 
     def point(self, time: float) -> Array:
         """The parameters at a time, if the output had come to rest at the reference."""

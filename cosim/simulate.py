@@ -9,8 +9,8 @@ import numpy as np
 from zedloop.cosim.metrics import Outcome
 from zedloop.cosim.native.stepper import Monitor, Stepper
 from zedloop.cosim.run import Run
-from zedloop.cosim.scenario import Scenario
-from zedloop.cosim.step_response import ARRIVED, SAME, Window, step_windows
+from zedloop.cosim.scenario import SAME, Scenario
+from zedloop.cosim.step_response import ARRIVED, Window, step_windows
 from zedloop.engine.analysis.response import ringing, settling_samples
 from zedloop.engine.loop import Loop
 from zedloop.engine.models.state_space import Array
@@ -115,7 +115,7 @@ class _Simulator:
         A short step may end on top of a peak. If `patient`, its level comes from a longer run.
         Otherwise it stays the guess.
         """
-        windows = step_windows(self.loop, scenario, self._steps(scenario))
+        windows = step_windows(self.loop, scenario)
 
         def final(window: Window) -> Array | None:
             if window.end - window.start >= (wait := self._wait(scenario, window)) / 2:
@@ -123,7 +123,7 @@ class _Simulator:
             if not (patient and window in windows[-MOST_FOLLOW_UPS:]):
                 return None
             longer = self._prolonged(scenario, window, wait)
-            whole = replace(window, end=self._steps(longer))
+            whole = replace(window, end=longer.samples(self.loop.sample_time))
             run = self._run(longer, [whole])
             return run.level(whole.end) if run.finite else None
 
@@ -155,10 +155,7 @@ class _Simulator:
         monitor: Monitor | None = None,
     ) -> Run:
         stepper = Stepper(self.loop, self.runner, scenario, self.points, monitor)
-        return Run(stepper, scenario, self._steps(scenario), windows, traced)
-
-    def _steps(self, scenario: Scenario) -> int:
-        return max(math.ceil(scenario.duration / self.loop.sample_time - SAME), 1)
+        return Run(stepper, scenario, windows, traced)
 
     def _wait(self, scenario: Scenario, window: Window) -> int:
         """The samples that a step would take to settle in the linear loop."""

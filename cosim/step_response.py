@@ -7,7 +7,7 @@ import numpy as np
 
 from zedloop.cosim.native.statistics import Statistics
 from zedloop.cosim.plants import blamed, first_state
-from zedloop.cosim.scenario import Scenario
+from zedloop.cosim.scenario import SAME, Scenario
 from zedloop.engine.analysis.response import steady_gain
 from zedloop.engine.loop import LinearLoop, Loop
 from zedloop.engine.models.state_space import Array
@@ -21,8 +21,6 @@ TRACKS = 2e-3
 ARRIVED = 0.9
 # A reference with more steps than this is a recording, and has no step metrics.
 MOST_STEPS = 200
-# Times this close, in samples, are the same: 0.3 / 0.1 is not 3 in binary.
-SAME = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,9 +93,9 @@ def step_response(
     )
 
 
-def step_windows(loop: Loop, scenario: Scenario, steps: int) -> list[Window]:
-    """A window for each step of the references that falls within a run of `steps` samples."""
-    references, h = scenario.reference, loop.sample_time
+def step_windows(loop: Loop, scenario: Scenario) -> list[Window]:
+    """A window for each step of the references that falls within the run."""
+    references, h, steps = scenario.reference, loop.sample_time, scenario.samples(loop.sample_time)
     if not references or not all(signal.steps_only for signal in references):
         return []
     times = np.unique(np.concatenate([signal.changes for signal in references]))

@@ -25,3 +25,9 @@ def suggest(given: str, known: list[str], kind: str) -> str:
 def did_you_mean(given: str, known: list[str]) -> str:
     close = difflib.get_close_matches(given[:100], known, 1)
     return f"Did you mean {close[0]}? " if close else ""
+
+
+def rounded_up(value: float) -> float:
+    """To two significant digits, so that a bound stays one."""
+    unit = 10.0 ** (math.floor(math.log10(value)) - 1)
+    return float(f"{math.ceil(value / unit) * unit:.2g}")

@@ -12,7 +12,6 @@ from zedloop.cosim.metrics import Outcome
 from zedloop.cosim.native.binding import Binding, NativeCode, columns
 from zedloop.cosim.scenario import Scenario
 from zedloop.cosim.simulate import simulate
-from zedloop.cosim.step_response import SAME
 from zedloop.engine.analysis.response import settling_samples, step_gain
 from zedloop.engine.antiwindup.gain import Windup, antiwindup, following_gain
 from zedloop.engine.loop import Loop
@@ -40,7 +39,7 @@ def back_to_back(
     outcome = simulate(loop, runner, scenario, traced, monitor=reference)
     # An output that stays small is judged against what its inputs could have made it. A loop may
     # keep it far below the step response, so there only the first sample of that counts.
-    samples = max(math.ceil(scenario.duration / loop.sample_time - SAME), 1)
+    samples = scenario.samples(loop.sample_time)
     gains = step_gain(reference.first.controller, samples if loop.plant is None else 1)
     peak = np.maximum(reference.peak, (gains * outcome.peak_input).max(axis=1))
     with np.errstate(all="ignore"):  # no output and no error is 0, and a runaway is infinite

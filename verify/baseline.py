@@ -36,7 +36,7 @@ class Baseline:
             passed = value is not None and sign * value <= sign * limit * (1 + sign * LAST_DIGITS)
             told = "could not be measured" if value is None else f"is {metric_text(name, value)}"
             reason = f"{name} was {metric_text(name, before)} in the baseline, and now {told}."
-            yield Finding.of(f"baseline.{name}", passed, reason, limit, value)
+            yield Finding(f"baseline.{name}", passed, reason, limit, value)
 
 
 def least_delay_margin(

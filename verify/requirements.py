@@ -59,7 +59,7 @@ class Requirements:
 class Finding:
     """A metric against its limit, or a check that has neither.
 
-    A metric that could not be measured is None, and fails. Only a failure has a reason.
+    A metric that could not be measured is None, and fails. `reason` is given if it fails.
     """
 
     name: str
@@ -67,18 +67,6 @@ class Finding:
     reason: str = ""
     limit: float | None = None
     value: float | None = None
-
-    @classmethod
-    def of(
-        cls,
-        name: str,
-        passed: bool,
-        reason: str,
-        limit: float | None = None,
-        value: float | None = None,
-    ) -> "Finding":
-        """A finding that gives `reason` if it has failed."""
-        return cls(name, passed, "" if passed else reason, limit, value)
 
 
 def usage(name: str, limit: float | None, value: float | None) -> float:

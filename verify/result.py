@@ -47,9 +47,7 @@ class ChipMetrics:
 class Probes:
     small_steps: list[tuple[Outcome, Deviation]]  # back-to-back tests that stay inside the limits
     repeatable: bool  # the same inputs gave the same outputs after a restart
-    limit_fault: (
-        str | None
-    )  # how the code misses its limits: "" if it does not, None if it has none
+    limit_fault: str | None  # how the code misses its limits: "" if it does not, None with none
 
 
 @dataclass(frozen=True)

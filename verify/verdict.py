@@ -37,7 +37,7 @@ def judge(result: Result, baseline: Baseline | None = None) -> Result:
         checks += baseline.findings(_baseline_metrics(result, requirements + checks))
     if result.diff is not None:
         reason = "The files are not what the design gives. Generate them again, without --check."
-        checks.append(Finding.of("up_to_date", not result.diff, reason))
+        checks.append(Finding("up_to_date", not result.diff, reason))
     return replace(result, requirements=requirements, checks=checks)
 
 
@@ -101,9 +101,7 @@ def _stable(result: Result) -> Finding:
         return Finding("stable", False, found.reason)
     has_margin = found.delay is not None and found.delay.common > 0
     lost = not result.code.is_generated and measured and measured.delay_margin == 0 and has_margin
-    return Finding.of(
-        "stable", not lost, "The loop is unstable with this code, but not as designed."
-    )
+    return Finding("stable", not lost, "The loop is unstable with this code, but not as designed.")
 
 
 def _checks(result: Result, measured: Measurements) -> Iterator[Finding]:
@@ -115,7 +113,7 @@ def _checks(result: Result, measured: Measurements) -> Iterator[Finding]:
         reason = (
             "The same inputs gave other outputs after a restart, so no metric can be relied on."
         )
-        yield Finding.of("repeatable", probes.repeatable, reason)
+        yield Finding("repeatable", probes.repeatable, reason)
         if probes.limit_fault is not None:
             yield Finding("limits", not probes.limit_fault, probes.limit_fault)
 
@@ -129,15 +127,13 @@ def _checks_of_a_stable_loop(result: Result, measured: Measurements) -> Iterator
         reason = (
             f"The code is off the float64 controller by {value:.2g} of {scale}, not {limit:.2g}."
         )
-        yield Finding.of("code_error", value <= limit, reason, limit, value)
+        yield Finding("code_error", value <= limit, reason, limit, value)
     if (error := loop.gain_error) is not None:
         reason = (
             "The plant's rational approximation is too poor to judge this loop by. Give cleaner "
             "data, or a rational plant with its delay apart."
         )
-        yield Finding.of(
-            "plant_fit", error <= LARGEST_GAIN_ERROR, reason, LARGEST_GAIN_ERROR, error
-        )
+        yield Finding("plant_fit", error <= LARGEST_GAIN_ERROR, reason, LARGEST_GAIN_ERROR, error)
     if code.is_generated and result.stability.delay and measured.delay_margin is not None:
         own = (result.stability.delay.common, measured.delay_margin)
         corners = [(c.exact, c.simulated) for c in _corners(measured) if c.simulated is not None]
@@ -145,9 +141,9 @@ def _checks_of_a_stable_loop(result: Result, measured: Measurements) -> Iterator
     if chip.bit_exact is not None:
         name = result.problem.target.chip.name
         reason = f"{name} and the host compute different bits, first {chip.difference}."
-        yield Finding.of("bit_exact", chip.bit_exact, reason)
+        yield Finding("bit_exact", chip.bit_exact, reason)
     if (scheduling := measured.scheduling) and result.problem.requirements.switching:
-        yield Finding.of("switching", not scheduling.grows, scheduling.warning(loop.sample_time))
+        yield Finding("switching", not scheduling.grows, scheduling.warning(loop.sample_time))
 
 
 def _runs(outcomes: Sequence[Outcome]) -> Finding:
@@ -173,7 +169,7 @@ def _margins_agree(pairs: list[tuple[float, float]], interface: Interface, h: fl
         f"The compiled code's delay margin, {duration_text(simulated)}, disagrees with the exact "
         f"one, {duration_text(exact)}."
     )
-    return Finding.of("margins_agree", value <= allowed, reason, allowed, value)
+    return Finding("margins_agree", value <= allowed, reason, allowed, value)
 
 
 def _baseline_metrics(result: Result, findings: list[Finding]) -> dict[str, float | None]:

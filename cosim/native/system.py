@@ -163,10 +163,8 @@ def assemble(loop: Loop, scenario: Scenario) -> System:
         watched = [build.zero(p), r, parameters, u, ideal, ideal]
     else:
         if plant.nonlinear is None:
-            y, last = (
-                build.block(plant.model, u + before, start) + after,
-                first + plant.model.states,
-            )
+            y = build.block(plant.model, u + before, start) + after
+            last = first + plant.model.states
             sensed = y if sensors.antialias is None else build.block(sensors.antialias, y)
         else:  # the stepping loop adds the outputs of the external plant
             y = sensed = build.zero(p)

@@ -88,13 +88,6 @@ def settling_samples(loop: LinearLoop) -> int:
     return int(np.clip(math.ceil(samples), LEAST_SAMPLES, MOST_SAMPLES))
 
 
-def default_duration(loop: LinearLoop) -> float:
-    """The time to settle, rounded up to two digits."""
-    seconds = settling_samples(loop) * loop.sample_time
-    unit = 10.0 ** (math.floor(math.log10(seconds)) - 1)
-    return float(f"{math.ceil(seconds / unit) * unit:.2g}")
-
-
 class SteadyGain(NamedTuple):
     """DC gains from [reference, input disturbance, output disturbance]."""
 

@@ -75,7 +75,8 @@ def _solved(model: LFR, left: Array, right: Array, direct: Array, k: int) -> LFR
     """left [A - I, B; C, D] right + direct, with its first k inputs chosen to zero its first k
     outputs. None if that cannot be done over the whole box."""
     n, size, middle = model.states, model.size, np.mean(ends(model.ranges), axis=0)
-    J = (left @ (model.closed(middle[None])[0] - _identity(model)) @ right + direct)[:k, :k]
+    identity = block_diagonal([np.eye(n), np.zeros((model.outputs, model.inputs))])
+    J = (left @ (model.closed(middle[None])[0] - identity) @ right + direct)[:k, :k]
     for about in (model, _recentred(model, middle)):
         A, B1, B2, C1, D11, D12, C2, D21, D22 = about.matrices
         outer = _product(left, np.block([[A - np.eye(n), B2], [C2, D22]]), right) + direct
@@ -97,10 +98,6 @@ def _solved(model: LFR, left: Array, right: Array, direct: Array, k: int) -> LFR
             break
         return solved
     return None
-
-
-def _identity(model: LFR) -> Array:
-    return block_diagonal([np.eye(model.states), np.zeros((model.outputs, model.inputs))])
 
 
 def _product(first: AnyArray, *others: AnyArray) -> Array:

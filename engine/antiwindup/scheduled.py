@@ -105,8 +105,8 @@ def scheduled_windup(model: LFR, limited: AnyArray) -> ScheduledWindup:
         sides = [points[:, axis] - end for axis, end in faces]
         return np.asarray(np.prod([np.ones(len(points)), *sides], axis=0))[:, None, None]
 
-    def fitted(low: Array, high: Array, budget: int = few) -> GainRegion:
-        points, checked = sample(low, high, budget), sample(low, high, CHECKED)
+    def fitted(low: Array, high: Array) -> GainRegion:
+        points, checked = sample(low, high, few), sample(low, high, CHECKED)
         ideal = np.array([rule(*point) for point in points])
         wanted = np.maximum(decays(points, ideal), NO_DECAY)
         active = factor(points).ravel() != 0

@@ -118,14 +118,6 @@ def tustin(model: StateSpace, h: float, prewarp: float = 0.0) -> StateSpace:
     return delayed(bilinear(model, h, step, 0.5), model.delay)
 
 
-def forward_euler(model: StateSpace, h: float) -> StateSpace:
-    return gbt(model, h, 0.0)
-
-
-def backward_euler(model: StateSpace, h: float) -> StateSpace:
-    return gbt(model, h, 1.0)
-
-
 def delayed(model: StateSpace, delay: float) -> StateSpace:
     """A sampled model with `delay` seconds added: whole samples, and a Thiran all-pass filter."""
     h = model.sample_time or math.nan

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from zedloop.engine.blocks import Block, Discretized, FitSummary, MethodChoice
+from zedloop.engine.blocks import Block, Discretized, FitSummary
 from zedloop.engine.errors import DesignError
 from zedloop.engine.loop import Loop
 from zedloop.engine.models.scheduled.lfr import LFR
@@ -19,14 +19,14 @@ class Surroundings:
     progress: Progress = quiet
 
 
-def by_loewner(block: Block, choice: MethodChoice, around: Surroundings) -> Discretized:
+def by_loewner(block: Block, around: Surroundings) -> Discretized:
     from zedloop.engine.discretize.loewner.discretize import loewner
 
     assert not isinstance(block.design, LFR)
-    return replace(loewner(block.design, block.sample_time, **choice.options), method=choice)
+    return loewner(block.design, block.sample_time, **block.method.options)
 
 
-def in_the_loop(block: Block, choice: MethodChoice, around: Surroundings) -> Discretized:
+def in_the_loop(block: Block, around: Surroundings) -> Discretized:
     from zedloop.engine.discretize.closed_loop.design import closed_loop
 
     loop, analog = around.loop, block.analog
@@ -45,8 +45,8 @@ def in_the_loop(block: Block, choice: MethodChoice, around: Surroundings) -> Dis
         antialias=sensors.antialias,
         load=around.load,
         progress=lambda done: around.progress("Fitting in the loop", done),
-        **choice.options,
+        **block.method.options,
     )
     bound = fit.bounds.highest if fit.bounds else None
     summary = FitSummary(fit.objective, fit.value, bound, fit.dc_gain_ratio)
-    return Discretized(sensors.feedback(fit.controller), choice, fit.warnings, summary)
+    return Discretized(sensors.feedback(fit.controller), warnings=fit.warnings, fit=summary)

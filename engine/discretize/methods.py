@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -32,28 +33,28 @@ class ClassicalMethod:
     options: tuple[str, ...] = ()
     always_compared: bool = True  # or only when the design names it
 
-    def apply(self, block: Block, choice: MethodChoice, around: Surroundings) -> Discretized:
+    def apply(self, block: Block, around: Surroundings) -> Discretized:
         def sampled(model: StateSpace) -> StateSpace:
-            return self.rule(model, block.sample_time, **choice.options)
+            return self.rule(model, block.sample_time, **block.method.options)
 
         if isinstance(block.design, StateSpace):
-            return Discretized(sampled(block.design), choice)
+            return Discretized(sampled(block.design))
         if block.paths is None:
             raise DesignError(
-                f"{choice.name} needs a state space, and this controller has only a frequency "
-                "response",
+                f"{block.method.name} needs a state space, and this controller has only a "
+                "frequency response",
                 'Use method = "loewner".',
                 "discretize.method",
             )
         rows = [[absorb_delay(sampled(path)) for path in row] for row in block.paths.entries]
-        return Discretized(classical.delayed(from_entries(rows), block.paths.delay), choice)
+        return Discretized(classical.delayed(from_entries(rows), block.paths.delay))
 
 
 @dataclass(frozen=True)
 class FittedMethod:
     """An optimisation, which can also reduce the order."""
 
-    apply: Callable[[Block, MethodChoice, Surroundings], Discretized]
+    apply: Callable[[Block, Surroundings], Discretized]
     options: tuple[str, ...]
     needs_plant: bool = False
 
@@ -77,18 +78,18 @@ class ScheduledMethod:
     def options(self) -> tuple[str, ...]:
         return ("degree",) if self.degrees else ()
 
-    def apply(self, block: Block, choice: MethodChoice, around: Surroundings) -> Discretized:
+    def apply(self, block: Block, around: Surroundings) -> Discretized:
         assert isinstance(block.design, LFR)
         if self.analysis_only:
             reason = "has no LFR" if self.rule is None else "needs the next sample's parameters"
             usable = ", ".join(name for name, row in SCHEDULED.items() if not row.analysis_only)
             raise DesignError(
-                f"{choice.name} is for analysis only: it {reason}, so it has no C",
+                f"{block.method.name} is for analysis only: it {reason}, so it has no C",
                 f"Choose from {usable}.",
                 "discretize.method",
             )
-        model = discretize_lfr(block.design, choice.name, block.sample_time, **choice.options)
-        return Discretized(model, choice)
+        name, options = block.method.name, block.method.options
+        return Discretized(discretize_lfr(block.design, name, block.sample_time, **options))
 
 
 # `compare` lists the methods in this order.
@@ -98,8 +99,8 @@ METHODS: dict[str, ClassicalMethod | FittedMethod | ScheduledMethod] = {
     "foh": ClassicalMethod(classical.foh),
     "impulse": ClassicalMethod(classical.impulse),
     "matched": ClassicalMethod(classical.matched),
-    "forward-euler": ClassicalMethod(classical.forward_euler),
-    "backward-euler": ClassicalMethod(classical.backward_euler),
+    "forward-euler": ClassicalMethod(partial(classical.gbt, alpha=0.0)),
+    "backward-euler": ClassicalMethod(partial(classical.gbt, alpha=1.0)),
     "loewner": FittedMethod(
         fitted.by_loewner, ("order", "refine", "preserve_dc", "projection", "interpolation_order")
     ),
@@ -110,7 +111,7 @@ METHODS: dict[str, ClassicalMethod | FittedMethod | ScheduledMethod] = {
     "exact": ScheduledMethod(None, math.inf, analysis_only=True, keeps_stability=True),
     "full-zoh": ScheduledMethod(scheduled.full_zoh, 1),
     "first-zero-hold": ScheduledMethod(scheduled.first_zero_hold, 2, analysis_only=True),
-    "rectangular": ScheduledMethod(scheduled.rectangular, 1),
+    "rectangular": ScheduledMethod(partial(scheduled.polynomial, degree=1), 1),
     "polynomial": ScheduledMethod(scheduled.polynomial, 1, degrees=(2, 4)),
     "pade": ScheduledMethod(scheduled.pade, 2, degrees=(1, 2), keeps_stability=True),
     "trapezoidal": ScheduledMethod(scheduled.trapezoidal, 2, keeps_stability=True),
@@ -162,8 +163,8 @@ def discretize(loop: Loop, load: float = 0.0, progress: Progress = quiet) -> Loo
             result = result if block.method.is_default else replace(result, warnings=(note,))
         else:
             with about("discretize"):
-                around = Surroundings(loop, load, progress)
-                result = METHODS[block.method.name].apply(block, block.method, around)
+                result = METHODS[block.method.name].apply(block, Surroundings(loop, load, progress))
+            result = replace(result, method=block.method)
         return replace(block, result=result)
 
     if all(block.result is not None for block in loop.diagram.blocks):

@@ -70,10 +70,6 @@ def first_zero_hold(model: LFR, T: float) -> LFR:
     return replace(_sampled(model, T, rows, 2), ahead=model.size)
 
 
-def rectangular(model: LFR, T: float) -> LFR:
-    return polynomial(model, T, 1)
-
-
 def polynomial(model: LFR, T: float, degree: int) -> LFR:
     """The Taylor series of the state. Copy i of Delta carries T^i times the i-th derivative."""
     A, B1, B2, C1, D11, D12, C2, D21, D22 = model.matrices

@@ -147,10 +147,8 @@ class Band:
             bent = bend > CHORD_ERROR * np.maximum(gains(found), FAINT * np.abs(values).max())
             bent &= middle - omega[pending] > RESOLUTION * middle
             at = pending[bent] + 1
-            omega, values = (
-                np.insert(omega, at, middle[bent]),
-                np.insert(values, at, found[bent], 0),
-            )
+            omega = np.insert(omega, at, middle[bent])
+            values = np.insert(values, at, found[bent], 0)
             at = at + np.arange(len(at))
             pending = np.sort(np.append(at - 1, at))
         return omega

@@ -8,7 +8,7 @@ from zedloop.design.design import Location
 from zedloop.engine.errors import DesignError
 from zedloop.engine.text import suggest
 from zedloop.formats.output import write_files
-from zedloop.targets.chips.chip import list_chips
+from zedloop.targets.chips.chip import availability, chip_names, load_chip
 
 
 def example_names() -> list[str]:
@@ -46,5 +46,5 @@ def list_targets() -> list[dict[str, Any]]:
             "runs": each.runs,
             "missing": list(each.missing),
         }
-        for each in list_chips()
+        for each in (availability(load_chip(name)) for name in chip_names())
     ]

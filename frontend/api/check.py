@@ -14,7 +14,7 @@ from zedloop.reports.entries import DesignEntry
 from zedloop.reports.files import ReportFiles
 from zedloop.reports.report import Report
 from zedloop.reports.saved import read_baseline
-from zedloop.verify.problem import Port, Problem, Scope
+from zedloop.verify.problem import Port, Scope
 
 
 def check(
@@ -91,20 +91,15 @@ class CheckRequest:
         with opened(design) as parsed:
             problem = parsed.problem()
             problem.check_requirements()
-            result = pipeline.run(problem, self._scope(problem), progress=progress)
+            name, chip, saved = problem.name, problem.target.chip.name, None
+            if self.baseline is not None:
+                saved = read_baseline(Path(self.baseline), name, chip, self.allowance)
+            own = None if self.source is None else read_own_code(Path(self.source), name)
+            scope = Scope(traced=self.traced, port=self.port, own_code=own, baseline=saved)
+            result = pipeline.run(problem, scope, progress=progress)
             if self.output is None:
                 return Report(result)
             files = {
                 Path(self.output, name): text for name, text in result.code.source.files.items()
             }
             return Report(result, write_files(files, self.force))
-
-    def _scope(self, problem: Problem) -> Scope:
-        name, saved, own = problem.name, None, None
-        if self.baseline is not None:
-            saved = read_baseline(
-                Path(self.baseline), name, problem.target.chip.name, self.allowance
-            )
-        if self.source is not None:
-            own = read_own_code(Path(self.source), name)
-        return Scope(traced=self.traced, port=self.port, own_code=own, baseline=saved)

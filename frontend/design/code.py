@@ -7,7 +7,7 @@ import numpy as np
 from zedloop.codegen.options import CodeOptions
 from zedloop.design import entries
 from zedloop.design.context import Context
-from zedloop.design.schema import CodeSpec, ControllerSpec, DesignSpec
+from zedloop.design.schema import ControllerSpec, DesignSpec
 from zedloop.engine.blocks import AnyModel
 from zedloop.engine.errors import DesignError, about
 from zedloop.engine.loop import Loop
@@ -17,14 +17,9 @@ from zedloop.engine.text import duration_text
 from zedloop.formats.folder import Folder
 from zedloop.formats.toml import parse_toml
 from zedloop.targets.chips.chip import Chip, described_chip, load_chip
-from zedloop.verify.problem import Target
 
 # A model's keys are quoted in the header only while they are short enough to read.
 MOST_QUOTED = 400
-
-
-def read_target(table: CodeSpec, folder: Folder) -> Target:
-    return Target(read_chip(table.target, folder), table.compiler, table.flags)
 
 
 def read_chip(target: str, folder: Folder) -> Chip:

@@ -9,7 +9,7 @@ import numpy as np
 
 from zedloop.design import entries
 from zedloop.design.context import Context
-from zedloop.design.models import read_model, with_delay
+from zedloop.design.models import read_model
 from zedloop.design.schema import DesignSpec, LoopSpec, PlantSpec
 from zedloop.design.transfer import delayed_entries
 from zedloop.engine.blocks import AnyModel, DelayedPaths, MethodChoice
@@ -102,7 +102,11 @@ def _check_delay(delay: float, sample_time: float, most: int) -> None:
 def _controller(spec: DesignSpec, context: Context) -> AnyModel:
     model = read_model(spec.controller, "controller", context)
     with about("controller.delay"):
-        model = with_delay(model, spec.controller.delay)
+        if spec.controller.delay:
+            if isinstance(model, LFR):
+                remedy = "Put it in plant.delay."
+                raise DesignError("a scheduled controller cannot hold a delay", remedy)
+            model = replace(model, delay=model.delay + spec.controller.delay)
         _check_delay(model.delay, spec.sample_time, MOST_CONTROLLER_DELAY // model.inputs)
         if model.sample_time and split_delay(model.delay, spec.sample_time)[1]:
             raise DesignError("a discrete model's delay is no whole number of samples", "Round it.")

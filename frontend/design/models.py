@@ -1,7 +1,6 @@
 """A model's table in a design, turned into one of the engine's models."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -233,11 +232,3 @@ def _root(value: object, names: entries.Names) -> complex:
             raise DesignError("a root depends on a parameter", "Write a scheduled model as tf.")
         value = expression.evaluate({"i": 1j, "j": 1j, **names})
     return complex(value if isinstance(value, complex) else entries.scalar(value, {}))
-
-
-def with_delay(model: AnyModel, delay: float) -> AnyModel:
-    if not delay:
-        return model
-    if isinstance(model, LFR):
-        raise DesignError("a scheduled controller cannot hold a delay", "Put it in plant.delay.")
-    return replace(model, delay=model.delay + delay)

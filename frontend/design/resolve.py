@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from zedloop.design.code import read_code_options, read_target
+from zedloop.design.code import read_chip, read_code_options
 from zedloop.design.context import Context, read_context
 from zedloop.design.loop import read_loop
 from zedloop.design.scenarios import read_load, read_requirements, read_scenarios
@@ -10,7 +10,7 @@ from zedloop.design.schema import DesignSpec
 from zedloop.engine.discretize.methods import check_method
 from zedloop.engine.loop import Loop
 from zedloop.formats.folder import Folder
-from zedloop.verify.problem import Problem
+from zedloop.verify.problem import Problem, Target
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,8 +30,9 @@ class ParsedDesign:
         """All that the pipeline needs, which then opens no file and never sees the schema."""
         spec, context, loop = self.spec, self.context, self.loop
         check_method(loop.diagram.block)
-        target = read_target(spec.code, context.folder)
-        code = read_code_options(spec, context, loop, target.chip)
+        chip = read_chip(spec.code.target, context.folder)
+        target = Target(chip, spec.code.compiler, spec.code.flags)
+        code = read_code_options(spec, context, loop, chip)
         scenarios = read_scenarios(spec, context, loop)
         return Problem(loop, code, target, scenarios, read_requirements(spec), self.load())
 

@@ -47,10 +47,6 @@ def read_bytes(path: Path) -> bytes:
     return data
 
 
-def read_text(path: Path) -> str:
-    return decoded(read_bytes(path))
-
-
 def refuse_other_scripts(data: bytes) -> None:
     """Refuse text in a code page other than Windows-1252, which shows as a run of accents."""
     if data.startswith(tuple(_MARKS)):

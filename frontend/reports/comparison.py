@@ -42,7 +42,40 @@ class Comparison(BaseReport):
         )
 
     def _show(self, out: Console) -> None:
-        _show_comparison(out, self)
+        headings = ["Method", "Order", "Error", "Js", "Delay margin", "Overshoot", "Operations"]
+        for h in dict.fromkeys(row["sample_time"] for row in self["methods"]):
+            rows = [row for row in self["methods"] if row["sample_time"] == h]
+            out.print(literal(f"Every {duration_text(h)}", "bold"))
+            shown = [_cells(row) for row in rows if row["order"] is not None]
+            out.print(table([*headings, "Result", "Misses"], shown))
+            if any((row["error"] or 0.0) > 100 and row["passed"] for row in rows):
+                out.print(
+                    "Error includes the hold's lag at Nyquist, so it is large for any lead or PI."
+                )
+            if "open_loop" in rows[0]:
+                out.print(
+                    "\nIn open loop. Margins above are frozen ones, and no guarantee as p moves."
+                )
+                names = [
+                    "Method",
+                    "Converges",
+                    "Delta",
+                    "Stable to",
+                    "Accurate to",
+                    "Local",
+                    "Global",
+                ]
+                out.print(table([*names, "Output"], map(_open_loop_cells, rows)))
+            for row in rows:
+                if row["refusal"]:
+                    out.print(literal(f"{method_label(row)}: {row['refusal']}"), soft_wrap=True)
+            out.print()
+        if self["slowest"] is not None:
+            longest = sorted(self["slowest"], key=lambda row: -(row["sample_time"] or 0.0))
+            cells = (
+                [method_label(r), metric_text("sample_time", r["sample_time"])] for r in longest
+            )
+            out.print(table(["Method", "Longest period that passes"], cells))
 
 
 def comparison_row(tried: Attempt, open_loop: OpenLoopMetrics | None) -> dict[str, Any]:
@@ -111,28 +144,3 @@ def _open_loop_cells(row: _Row) -> list[str]:
         *(duration_text(found[name]) for name in ("stability_bound", "performance_bound")),
         *(_percent(found[name]) for name in ("local_error", "global_error", "output_error")),
     ]
-
-
-def _show_comparison(out: Console, comparison: Mapping[str, Any]) -> None:
-    headings = ["Method", "Order", "Error", "Js", "Delay margin", "Overshoot", "Operations"]
-    for h in dict.fromkeys(row["sample_time"] for row in comparison["methods"]):
-        rows = [row for row in comparison["methods"] if row["sample_time"] == h]
-        out.print(literal(f"Every {duration_text(h)}", "bold"))
-        shown = [_cells(row) for row in rows if row["order"] is not None]
-        out.print(table([*headings, "Result", "Misses"], shown))
-        if any((row["error"] or 0.0) > 100 and row["passed"] for row in rows):
-            out.print(
-                "Error includes the hold's lag at Nyquist, so it is large for any lead or PI."
-            )
-        if "open_loop" in rows[0]:
-            out.print("\nIn open loop. Margins above are frozen ones, and no guarantee as p moves.")
-            names = ["Method", "Converges", "Delta", "Stable to", "Accurate to", "Local", "Global"]
-            out.print(table([*names, "Output"], map(_open_loop_cells, rows)))
-        for row in rows:
-            if row["refusal"]:
-                out.print(literal(f"{method_label(row)}: {row['refusal']}"), soft_wrap=True)
-        out.print()
-    if comparison["slowest"] is not None:
-        longest = sorted(comparison["slowest"], key=lambda row: -(row["sample_time"] or 0.0))
-        cells = ([method_label(r), metric_text("sample_time", r["sample_time"])] for r in longest)
-        out.print(table(["Method", "Longest period that passes"], cells))

@@ -63,11 +63,8 @@ def result_of(report: Report) -> Result:
 
 def _contents(result: Result) -> dict[str, Any]:
     loop, code, measured = result.implemented, result.code, result.measured
-    delay, margins, diagnostics = (
-        result.stability.delay,
-        result.stability.margins,
-        result.diagnostics,
-    )
+    delay, margins = result.stability.delay, result.stability.margins
+    diagnostics = result.diagnostics
     assert diagnostics is not None
     chip = measured.chip if measured else ChipMetrics()
     fit_error = loop.plant and loop.plant.fit_error

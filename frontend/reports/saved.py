@@ -9,7 +9,7 @@ from typing import Any
 from zedloop.engine.errors import DesignError, about
 from zedloop.engine.text import suggest
 from zedloop.formats import quantities
-from zedloop.formats.text import read_text
+from zedloop.formats.text import decoded, read_bytes
 from zedloop.reports.base import FORMAT
 from zedloop.verify.baseline import METRICS, Allowance, Baseline, least_delay_margin
 
@@ -26,7 +26,7 @@ def read_baseline(path: Path, name: str, target: str, allowance: str | Sequence[
         allowances = _allowances([allowance] if isinstance(allowance, str) else allowance)
     remedy = "Save one with `zedloop check DESIGN --json > FILE`."
     with about("--baseline", str(path)):
-        text = read_text(path)
+        text = decoded(read_bytes(path))
         try:
             saved = json.loads(text)
             reports = saved if isinstance(saved, list) else [saved]

@@ -54,7 +54,22 @@ class Sweep(BaseReport):
         )
 
     def _show(self, out: Console) -> None:
-        _show_sweep(out, self)
+        show_summary(out, _summary(self))
+        out.print()
+        findings = self["requirements"]
+        rows = finding_rows({"requirements": findings, "checks": []})
+        if len(self["cases"]) == 1:
+            out.print(table(["Requirement", "Limit", "Value", "Result"], rows))
+        else:
+            for row, each in zip(rows, findings, strict=True):
+                has_a_case = each["limit"] is not None or each["failures"]
+                row[3:3] = [str(each["case"]) if has_a_case else "", str(each["failures"])]
+            out.print(
+                table(["Requirement", "Limit", "Worst", "In case", "Failures", "Result"], rows)
+            )
+        out.print()
+        show_warnings(out, self["warnings"])
+        show_verdict(out, self["name"], self["passed"])
 
 
 def _row(summary: CaseSummary) -> dict[str, Any]:
@@ -70,10 +85,10 @@ def _row(summary: CaseSummary) -> dict[str, Any]:
 
 
 def _warnings(problem: Problem, plan: SweepPlan, tally: Tally) -> Iterator[str]:
-    for name, tightest in tally.tightest.items():
+    for finding in (each.finding for each in tally.tightest.values() if not each.finding.passed):
         # The reasons of these two advise changing the design, when it may be only one case's fault.
-        if tightest.finding.reason and name not in ("stable", "switching"):
-            yield tightest.finding.reason
+        if finding.reason and finding.name not in ("stable", "switching"):
+            yield finding.reason
     if plan.is_default:
         yield "The design names nothing to vary, so these spreads are guesses. Add [sweep]."
     yield from problem.loop.plant.warnings if problem.loop.plant else ()
@@ -114,20 +129,3 @@ def _summary(sweep: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
         yield "Pass rate", rate_text(sweep["pass_rate"])
     yield "Worst case", case_text(sweep["worst"])
     yield "Replay", sweep["worst"]["replay"]
-
-
-def _show_sweep(out: Console, sweep: Mapping[str, Any]) -> None:
-    show_summary(out, _summary(sweep))
-    out.print()
-    findings = sweep["requirements"]
-    rows = finding_rows({"requirements": findings, "checks": []})
-    if len(sweep["cases"]) == 1:
-        out.print(table(["Requirement", "Limit", "Value", "Result"], rows))
-    else:
-        for row, each in zip(rows, findings, strict=True):
-            has_a_case = each["limit"] is not None or each["failures"]
-            row[3:3] = [str(each["case"]) if has_a_case else "", str(each["failures"])]
-        out.print(table(["Requirement", "Limit", "Worst", "In case", "Failures", "Result"], rows))
-    out.print()
-    show_warnings(out, sweep["warnings"])
-    show_verdict(out, sweep["name"], sweep["passed"])

@@ -92,10 +92,6 @@ def described_chip(name: str, table: dict[str, Any]) -> Chip:
     return chip
 
 
-def list_chips() -> list[Availability]:
-    return [availability(load_chip(name)) for name in chip_names()]
-
-
 def availability(chip: Chip) -> Availability:
     def packages(**modules: str) -> list[str]:
         return [f"pip: {p}" for m, p in modules.items() if importlib.util.find_spec(m) is None]

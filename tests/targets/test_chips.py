@@ -6,7 +6,7 @@ import pytest
 from zedloop.design.code import read_chip
 from zedloop.engine.errors import DesignError
 from zedloop.formats.folder import Folder
-from zedloop.targets.chips.chip import DATA, chip_names, list_chips, load_chip
+from zedloop.targets.chips.chip import DATA, availability, chip_names, load_chip
 from zedloop.targets.chips.compiler_options import check_compiler, check_flags, find_program
 
 
@@ -72,7 +72,7 @@ def test_a_missing_chip_file(tmp_path):
 def test_the_list_says_what_is_missing(monkeypatch):
     monkeypatch.setenv("PATH", "")
     monkeypatch.setitem(sys.modules, "unicorn", None)
-    found = {entry.chip.name: entry for entry in list_chips()}
+    found = {name: availability(load_chip(name)) for name in chip_names()}
     arm, avr = found["cortex-m4f"], found["atmega328p"]
     assert (arm.builds, arm.runs, arm.missing) == (True, False, ("pip: unicorn",))
     assert (avr.builds, avr.runs, avr.missing[0]) == (True, False, "avr-gcc")

@@ -32,9 +32,7 @@ HEADROOM = 1e3
 @dataclass(frozen=True)
 class Rounding:
     error: float  # relative to the peak that the output reaches in the end
-    early: (
-        float  # relative to its peak so far, since a feedback loop may stop it from rising further
-    )
+    early: float  # relative to its peak so far, since feedback may stop it from rising further
     gain: float  # the largest from the inputs to any signal
 
     def ceiling(self, format: str) -> float:

@@ -17,6 +17,7 @@ from zedloop.codegen.options import CodeOptions
 from zedloop.engine.blocks import Block
 from zedloop.engine.errors import DesignError
 from zedloop.engine.models.state_space import StateSpace, balanced
+from zedloop.engine.text import rounded_up
 
 # With no tolerance given, q31 aims for this error, which is tighter than the default. Its
 # realisations differ little in cost, so there is little to gain from a less accurate one.
@@ -45,19 +46,13 @@ def lower_fixed(
         block.with_model(replace(balanced(rounded), delay=model.delay)),
         block_kernel(replace(block, limits=None), interface, dynamics),
         f"{options.arithmetic} with {plan.word.accumulator}-bit sums, which no input can overflow. "
-        f"Until something saturates, the error is at most {_up(error):g} of the output's "
-        f"range{duration}",
+        f"Until something saturates, the error is at most {rounded_up(error):g} of the "
+        f"output's range{duration}",
         form,
         error,
         _warnings(block, choice, channels),
         _details(choice, options, channels),
     )
-
-
-def _up(value: float) -> float:
-    """Rounded up to two digits, so that a bound stays one."""
-    step = 10.0 ** (math.floor(math.log10(value)) - 1)
-    return float(f"{math.ceil(value / step) * step:.1e}")
 
 
 def _details(choice: Choice, options: CodeOptions, channels: Channels) -> dict[str, Any]:
@@ -142,7 +137,7 @@ def _refusal(
             remedies.append('set code.arithmetic = "q31"')
     error = math.inf if best is None else best.worst / channels.top
     if error < 1:
-        remedies.append(f"raise code.tolerance to {_up(error):g}")
+        remedies.append(f"raise code.tolerance to {rounded_up(error):g}")
         cause = (
             f"no realisation in {options.arithmetic} keeps the error within "
             f"{options.allowed_error:g} of the output's range; the best reaches {error:.2g}"

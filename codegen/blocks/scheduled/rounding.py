@@ -144,9 +144,8 @@ def _frozen_rows(step: Equations, own: Locals, parameters: AnyArray) -> Array:
             if np.ndim(result):
                 nodes.append(result)
                 result = np.eye(1, width, len(sources) + len(nodes) - 1)[0]
-            known[statement.variable if isinstance(statement, ir.Let) else statement.target] = (
-                result
-            )
+            target = statement.variable if isinstance(statement, ir.Let) else statement.target
+            known[target] = result
     signals: Sequence[Array] = [value(signal) + np.zeros(width) for signal in step.signals]
     rows = np.vstack([*nodes, step.outputs @ signals, step.updates @ signals])
     return rows[:, : len(sources) + len(nodes)]

@@ -50,10 +50,8 @@ class Minimax:
 
     def __init__(self, operator: Operator, omega: Array, stability: StabilityConstraint) -> None:
         self.s, self.stability, self.lifted = 1j * omega, stability, operator.at(omega)
-        self._frobenius, self._plant = (
-            FrobeniusCost(self.lifted, omega),
-            stability.plant.transfer(self.s),
-        )
+        self._frobenius = FrobeniusCost(self.lifted, omega)
+        self._plant = stability.plant.transfer(self.s)
         self._discs = Discs(self.lifted) if operator.loop.plant.D.size == 1 else None
         self.floor = self._discs.floor if self._discs else float(self.lifted.floor().max())
 

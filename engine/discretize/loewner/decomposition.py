@@ -48,10 +48,7 @@ class Decomposition:
         self.absorbed = max(self.band.model.delay - samples * self.h, 0.0)  # delay left to the fit
         self.exact = _sampled_exactly(original.exact.modes, self.h, self.absorbed)
         self.dc = original.exact.dc + self._dc_offset() if preserve_dc else None
-
-    @property
-    def fixed_order(self) -> int:
-        return self.exact.states + self.samples * self.exact.inputs
+        self.fixed_order = self.exact.states + samples * self.exact.inputs
 
     def data(self, omega: Array) -> FitData:
         """G / R less the known parts, weighted so that its error is the discretisation error."""

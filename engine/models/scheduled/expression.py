@@ -92,9 +92,8 @@ class RationalExpression:
         if len(self.terms) < 2:
             return self.terms[0] if self.terms else ((), Fraction(0))
         lead = self.terms[0][1]
-        return (
-            (RationalExpression(tuple((p, number / lead) for p, number in self.terms)), 1),
-        ), lead
+        monic = RationalExpression(tuple((p, number / lead) for p, number in self.terms))
+        return ((monic, 1),), lead
 
 
 Value = RationalExpression | float | Fraction

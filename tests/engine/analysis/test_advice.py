@@ -5,7 +5,7 @@ import pytest
 from support.models import PAPER_CONTROLLER, PAPER_PLANT, random_stable
 
 from zedloop.engine.analysis.advice import advise
-from zedloop.engine.discretize.classical import forward_euler, zoh
+from zedloop.engine.discretize.classical import gbt, zoh
 from zedloop.engine.models.frequency_model import from_function
 from zedloop.engine.models.state_space import parallel, state_space, static
 from zedloop.engine.models.zpk import from_polynomials
@@ -61,7 +61,7 @@ def test_a_second_input_keeps_the_oscillator_reachable_at_half_a_turn():
 def test_forward_euler_turns_unstable_at_the_limit(seed):
     model = random_stable(np.random.default_rng(seed), 5)
     limit = advise(model, None, 0.01).forward_euler_limit
-    below, above = (np.abs(forward_euler(model, limit * k).poles()).max() for k in (0.999, 1.001))
+    below, above = (np.abs(gbt(model, limit * k, 0).poles()).max() for k in (0.999, 1.001))
     assert below < 1 < above
 
 
