@@ -16,10 +16,9 @@ from zedloop.cosim.scenario import Scenario, step
 from zedloop.engine.analysis.response import settling_samples
 from zedloop.engine.loop import Loop
 from zedloop.engine.models.state_space import Array
-from zedloop.targets.runners.child_process import Child, CodeFailure, Pulse
 from zedloop.targets.runners.emulators.emulator import ChipFault
 from zedloop.targets.runners.host import HostRunner
-from zedloop.targets.runners.isolated import WatchedRunner, rejected
+from zedloop.targets.runners.isolated import Child, CodeFailure, Pulse, WatchedRunner, rejected
 from zedloop.targets.stress import LEVELS, held_directions, linear_range
 from zedloop.targets.toolchain.cache import CompileError
 from zedloop.verify.back_to_back import back_to_back

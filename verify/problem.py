@@ -10,8 +10,7 @@ from zedloop.engine.blocks import MethodChoice
 from zedloop.engine.errors import DesignError
 from zedloop.engine.loop import Loop
 from zedloop.targets.chips.chip import Chip
-from zedloop.verify.baseline import Baseline
-from zedloop.verify.requirements import COSTS, MARGINS, Requirements
+from zedloop.verify.requirements import COSTS, MARGINS, Baseline, Requirements
 
 
 @dataclass(frozen=True)

@@ -3,9 +3,8 @@
 import numpy as np
 
 from zedloop.codegen.interface import Source
-from zedloop.codegen.self_test import Vectors
-from zedloop.cosim.duration import with_durations
-from zedloop.cosim.scenario import Scenario
+from zedloop.codegen.package import Vectors
+from zedloop.cosim.scenario import Scenario, with_durations
 from zedloop.cosim.simulate import simulate
 from zedloop.engine.loop import Loop
 from zedloop.targets.runners.host import HostRunner

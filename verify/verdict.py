@@ -9,8 +9,7 @@ from zedloop.cosim.metrics import Outcome, worst
 from zedloop.engine.analysis.stability import guaranteed_margins
 from zedloop.engine.text import duration_text
 from zedloop.verify.back_to_back import code_error
-from zedloop.verify.baseline import Baseline, least_delay_margin
-from zedloop.verify.requirements import COSTS, MARGINS, Finding
+from zedloop.verify.requirements import COSTS, MARGINS, Baseline, Finding, least_delay_margin
 from zedloop.verify.result import ChipMetrics, Corner, Measurements, Result
 
 # The simulated delay margin may differ from the exact one by this fraction: in floating point, and

@@ -8,7 +8,7 @@ from functools import cache
 
 import numpy as np
 
-from zedloop.engine.linalg.scaling import balancing
+from zedloop.engine.linalg.matrices import balancing
 from zedloop.engine.models.scheduled.box import Point, Ranges, ends, grid, named
 from zedloop.engine.models.state_space import Array
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from zedloop.engine.linalg.scaling import balancing
+from zedloop.engine.linalg.matrices import balancing
 from zedloop.engine.models.modes import split
 from zedloop.engine.models.state_space import AnyArray, Array, ComplexArray, StateSpace
 

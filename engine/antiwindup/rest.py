@@ -9,7 +9,7 @@ import numpy as np
 from scipy import linalg
 
 from zedloop.engine.errors import DesignError
-from zedloop.engine.linalg.scaling import balancing
+from zedloop.engine.linalg.matrices import balancing
 from zedloop.engine.models.scheduled.box import ends
 from zedloop.engine.models.scheduled.lfr import LFR, require_well_posed
 from zedloop.engine.models.state_space import AnyArray, Array, StateSpace, block_diagonal

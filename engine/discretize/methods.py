@@ -7,9 +7,8 @@ from functools import partial
 
 import numpy as np
 
-from zedloop.engine.blocks import AnyModel, Block, Discretized, MethodChoice
-from zedloop.engine.discretize import classical, fitted, scheduled
-from zedloop.engine.discretize.fitted import Surroundings
+from zedloop.engine.blocks import AnyModel, Block, Discretized, FitSummary, MethodChoice
+from zedloop.engine.discretize import classical, scheduled
 from zedloop.engine.errors import DesignError, about
 from zedloop.engine.loop import Loop
 from zedloop.engine.models.frequency_model import FrequencyModel
@@ -23,6 +22,48 @@ from zedloop.engine.text import suggest
 AUTO, AUTO_OPTIONS = "auto", ("order",)
 # 1 / 33! is below any rounding error, and each degree costs a copy of Delta.
 HIGHEST_DEGREE = 32
+
+
+@dataclass(frozen=True, eq=False)
+class Surroundings:
+    """What a method may need beyond the block that it discretises."""
+
+    loop: Loop
+    load: float = 0.0  # the largest input disturbance, per unit of the largest reference
+    progress: Progress = quiet
+
+
+def _by_loewner(block: Block, around: Surroundings) -> Discretized:
+    from zedloop.engine.discretize.loewner.discretize import loewner
+
+    assert not isinstance(block.design, LFR)
+    return loewner(block.design, block.sample_time, **block.method.options)
+
+
+def _in_the_loop(block: Block, around: Surroundings) -> Discretized:
+    from zedloop.engine.discretize.closed_loop.design import closed_loop
+
+    loop, analog = around.loop, block.analog
+    sensors, plant = loop.sensors, loop.linear_plant
+    separate = plant is not None and len(block.inputs) != plant.outputs
+    if not isinstance(analog, StateSpace) or separate or isinstance(plant, LFR):
+        raise DesignError(
+            "closed-loop needs a time-invariant plant, and a rational controller of the error",
+            'Use another method, such as "loewner".',
+            "discretize.method",
+        )
+    fit = closed_loop(
+        plant and replace(plant, delay=loop.latency),
+        analog if plant is None else sensors.feedback(analog),
+        block.sample_time,
+        antialias=sensors.antialias,
+        load=around.load,
+        progress=lambda done: around.progress("Fitting in the loop", done),
+        **block.method.options,
+    )
+    bound = fit.bounds.highest if fit.bounds else None
+    summary = FitSummary(fit.objective, fit.value, bound, fit.dc_gain_ratio)
+    return Discretized(sensors.feedback(fit.controller), warnings=fit.warnings, fit=summary)
 
 
 @dataclass(frozen=True)
@@ -102,10 +143,10 @@ METHODS: dict[str, ClassicalMethod | FittedMethod | ScheduledMethod] = {
     "forward-euler": ClassicalMethod(partial(classical.gbt, alpha=0.0)),
     "backward-euler": ClassicalMethod(partial(classical.gbt, alpha=1.0)),
     "loewner": FittedMethod(
-        fitted.by_loewner, ("order", "refine", "preserve_dc", "projection", "interpolation_order")
+        _by_loewner, ("order", "refine", "preserve_dc", "projection", "interpolation_order")
     ),
     "closed-loop": FittedMethod(
-        fitted.in_the_loop, ("order", "objective", "preserve_dc"), needs_plant=True
+        _in_the_loop, ("order", "objective", "preserve_dc"), needs_plant=True
     ),
     "gbt": ClassicalMethod(classical.gbt, ("alpha",), always_compared=False),
     "exact": ScheduledMethod(None, math.inf, analysis_only=True, keeps_stability=True),

@@ -12,7 +12,7 @@ from numpy.polynomial import legendre
 from scipy import linalg
 
 from zedloop.engine.errors import DesignError
-from zedloop.engine.linalg.scaling import balancing
+from zedloop.engine.linalg.matrices import balancing
 from zedloop.engine.models.hold import flow, ramp_flow
 from zedloop.engine.models.scheduled.lfr import LFR
 from zedloop.engine.models.scheduled.sparsity import dependence

@@ -14,8 +14,7 @@ from zedloop.engine.fitting.grids import spacing, thinned
 from zedloop.engine.fitting.least_squares import FitData, least_squares, padded
 from zedloop.engine.fitting.loewner import Pencil
 from zedloop.engine.fitting.unstable_poles import refuse_unstable
-from zedloop.engine.linalg.matrices import gains
-from zedloop.engine.linalg.scaling import channel_sizes
+from zedloop.engine.linalg.matrices import channel_sizes, gains
 from zedloop.engine.models.frequency import Response
 from zedloop.engine.models.frequency_model import FrequencyModel
 from zedloop.engine.models.modes import split

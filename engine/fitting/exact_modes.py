@@ -10,8 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from zedloop.engine.errors import DesignError
-from zedloop.engine.linalg.matrices import real_rows
-from zedloop.engine.linalg.scaling import channel_sizes
+from zedloop.engine.linalg.matrices import channel_sizes, real_rows
 from zedloop.engine.linalg.schur import deflate
 from zedloop.engine.models.frequency_model import SLOWEST, FrequencyModel
 from zedloop.engine.models.modes import NULL

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import linalg
 
-from zedloop.engine.linalg.scaling import balancing
+from zedloop.engine.linalg.matrices import balancing
 from zedloop.engine.models.state_space import AnyArray, Array, ComplexArray, StateSpace
 
 # Offsets from a pole's frequency, in half-widths of its peak, that together trace the peak.

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from zedloop.engine.errors import DesignError
-from zedloop.engine.linalg.scaling import balancing
+from zedloop.engine.linalg.matrices import balancing
 from zedloop.engine.models.state_space import Array, StateSpace
 
 # A delay within this many samples of a whole number is that number: 0.3 / 0.1 is not 3 in binary.

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg
 from scipy.linalg import lapack
 
-from zedloop.engine.linalg.scaling import balancing
+from zedloop.engine.linalg.matrices import balancing
 from zedloop.engine.linalg.schur import (
     block_size,
     coupling,

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from zedloop.engine.errors import DesignError
-from zedloop.engine.linalg.scaling import balancing
+from zedloop.engine.linalg.matrices import balancing
 
 Array = NDArray[np.float64]
 ComplexArray = NDArray[np.complex128]

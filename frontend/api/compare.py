@@ -11,12 +11,17 @@ from zedloop.engine.blocks import MethodChoice
 from zedloop.engine.discretize.methods import SCHEDULED
 from zedloop.engine.errors import about
 from zedloop.engine.progress import Progress, quiet
-from zedloop.formats.output import write_files
+from zedloop.formats.output import picture_kind, write_files
 from zedloop.reports.comparison import Comparison, comparison_row
-from zedloop.reports.pictures import picture_kind
-from zedloop.verify.selection.attempts import attempt, methods_for
-from zedloop.verify.selection.open_loop import open_loop_metrics
-from zedloop.verify.selection.slowest import STRIDE, slowest_period, three_digits, too_slow
+from zedloop.verify.selection.compare import (
+    STRIDE,
+    attempt,
+    methods_for,
+    open_loop_metrics,
+    slowest_period,
+    three_digits,
+    too_slow,
+)
 
 
 def compare(
@@ -58,9 +63,9 @@ def compare(
         progress("Comparing", 1.0)
     report = Comparison(problem, rows, longest)
     if plot is not None and kind is not None:
-        from zedloop.reports.comparison_picture import picture
+        from zedloop.reports.pictures import comparison_picture
 
-        write_files({Path(plot): picture(report, kind)}, force)
+        write_files({Path(plot): comparison_picture(report, kind)}, force)
     return report
 
 

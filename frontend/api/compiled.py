@@ -15,8 +15,7 @@ from zedloop.design.design import Design, Location, opened
 from zedloop.engine.errors import DesignError
 from zedloop.engine.models.state_space import AnyArray, Array
 from zedloop.formats.c_sources import read_own_code
-from zedloop.targets.runners.child_process import Child, Pulse
-from zedloop.targets.runners.isolated import WatchedRunner
+from zedloop.targets.runners.isolated import Child, Pulse, WatchedRunner
 
 
 class Controller:

@@ -11,14 +11,11 @@ from zedloop.design.design import Design, Location, opened
 from zedloop.design.sweep import read_plan
 from zedloop.engine.errors import DesignError
 from zedloop.engine.progress import Progress, quiet
-from zedloop.formats.output import write_files
-from zedloop.reports.pictures import picture_kind
+from zedloop.formats.output import picture_kind, write_files
 from zedloop.reports.sweep import Sweep
-from zedloop.verify.sweep import cluster
-from zedloop.verify.sweep.job import SweepJob
+from zedloop.verify.sweep.job import SweepJob, run_cases
 from zedloop.verify.sweep.plan import SweepPlan
-from zedloop.verify.sweep.tally import run_cases
-from zedloop.verify.sweep.workers import cores
+from zedloop.verify.sweep.workers import connected, cores
 
 # A picture shows at most this many samples of each run.
 MOST_DRAWN = 20_000
@@ -51,7 +48,7 @@ def sweep(
         plan = read_plan(parsed.spec, parsed.context, parsed.loop)
         _check_options(plan, case, jobs, scheduler)
         kind = None if plot is None else picture_kind(Path(plot))
-        client = None if scheduler is None else stack.enter_context(cluster.connected(scheduler))
+        client = None if scheduler is None else stack.enter_context(connected(scheduler))
         problem = replace(problem, loop=pipeline.discretized(problem, progress)[0])
         job = SweepJob(problem, generate(problem.loop.diagram, problem.code), plan, pipeline.run)
         numbers = range(plan.total) if case is None else range(case, case + 1)
@@ -59,10 +56,10 @@ def sweep(
         worst = tally.worst.case.number
         report = Sweep(problem, plan, tally, _replay(design, worst))
         if plot is not None and kind is not None:
-            from zedloop.reports.sweep_picture import picture
+            from zedloop.reports.pictures import sweep_picture
 
             runs = {number: job.traced(number, MOST_DRAWN) for number in (0, worst)}
-            write_files({Path(plot): picture(report, runs, kind)}, force)
+            write_files({Path(plot): sweep_picture(report, runs, kind)}, force)
     return report
 
 

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from zedloop.cli import check, compare, export, generate, init, schema, sweep, targets
+from zedloop.cli import commands
 from zedloop.engine.errors import DesignError, ZedloopError
 
 BAD_INPUT, TOOL_FAILED = 2, 3
@@ -19,8 +19,8 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for module in (init, generate, check, compare, sweep, targets, export, schema):
-    app.command()(getattr(module, module.__name__.rpartition(".")[2]))
+for name in ("init", "generate", "check", "compare", "sweep", "targets", "export", "schema"):
+    app.command()(getattr(commands, name))
 
 
 def _show_version(wanted: bool) -> None:

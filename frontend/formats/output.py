@@ -60,3 +60,11 @@ def write_files(
         for part in staged.values():
             part.unlink(missing_ok=True)
     return list(contents)
+
+
+def picture_kind(path: Path) -> str:
+    if (kind := path.suffix.lower().lstrip(".")) not in ("png", "svg"):
+        raise DesignError(
+            f"{path.name} names no kind of picture", "End it in .png or .svg.", "--plot"
+        )
+    return kind

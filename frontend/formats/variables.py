@@ -13,8 +13,7 @@ import numpy as np
 
 from zedloop.engine.errors import DesignError
 from zedloop.formats import limits, matfile, octave
-from zedloop.formats.numerals import is_numeral
-from zedloop.formats.table import Grid, TextRow, read_grid
+from zedloop.formats.table import Grid, TextRow, is_numeral, read_grid
 from zedloop.formats.text import decoded, shown
 from zedloop.formats.values import Struct, Unreadable, refusing_damage
 

@@ -13,8 +13,7 @@ from zedloop.reports.summary import verdict
 from zedloop.reports.terminal import literal, table
 from zedloop.verify.problem import Problem
 from zedloop.verify.requirements import metric_text
-from zedloop.verify.selection.attempts import Attempt
-from zedloop.verify.selection.open_loop import OpenLoopMetrics
+from zedloop.verify.selection.compare import Attempt, OpenLoopMetrics
 
 _Row = Mapping[str, Any]
 _TRACKING = ("overshoot", "rms_error", "analog_distance")

@@ -13,8 +13,7 @@ from support.tools import need
 
 import zedloop
 from zedloop import pipeline
-from zedloop.codegen.package import KINDS, package
-from zedloop.codegen.self_test import Vectors
+from zedloop.codegen.package import KINDS, Vectors, package
 from zedloop.engine.errors import DesignError
 from zedloop.targets.chips.chip import load_chip
 from zedloop.targets.measure import emulate

@@ -16,7 +16,7 @@ from support.examples import EXAMPLES
 from support.reading import OCTAVE, H, assert_is, read
 
 import zedloop
-from zedloop.cosim.duration import with_durations
+from zedloop.cosim.scenario import with_durations
 from zedloop.design.document import json_schema, validate
 from zedloop.design.resolve import parse_design
 from zedloop.design.scenarios import read_scenarios

@@ -7,7 +7,7 @@ from support.reading import H, assert_is, read, refusal
 
 import zedloop
 from zedloop import pipeline
-from zedloop.cosim.duration import with_durations
+from zedloop.cosim.scenario import with_durations
 
 HZ = np.array([0.01, 0.05, 0.25, 1, 2.5, 7.854, 12, 20, 50, 1250])
 OMEGA = 2 * np.pi * HZ

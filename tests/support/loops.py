@@ -8,7 +8,7 @@ import numpy as np
 from scipy.integrate import solve_ivp
 
 import zedloop
-from zedloop.cosim.duration import with_durations
+from zedloop.cosim.scenario import with_durations
 from zedloop.cosim.simulate import simulate
 from zedloop.reports.report import result_of
 from zedloop.targets.runners.host import HostRunner

@@ -12,7 +12,7 @@ from zedloop.engine.progress import Progress
 from zedloop.verify.problem import Problem
 from zedloop.verify.requirements import metric_text
 from zedloop.verify.result import AutoChoice, Candidate, Result
-from zedloop.verify.selection.attempts import Checker, attempt, methods_for
+from zedloop.verify.selection.compare import Checker, attempt, methods_for
 
 REDUCED_ORDERS = (1, 2, 3, 4, 6, 8, 12, 16)
 # A controller that does next to nothing meets any margin and never overshoots. So a reduced one

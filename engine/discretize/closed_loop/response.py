@@ -14,8 +14,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from zedloop.engine.discretize.closed_loop.analog import AnalogLoop
-from zedloop.engine.discretize.closed_loop.harmonics import harmonics
 from zedloop.engine.discretize.closed_loop.least_squares import descend, real_columns, real_parts
+from zedloop.engine.discretize.closed_loop.lifting import harmonics
 from zedloop.engine.discretize.closed_loop.parametrization import Tunable
 from zedloop.engine.discretize.closed_loop.stabilization import StabilityConstraint
 from zedloop.engine.linalg.matrices import adjoint, inverse

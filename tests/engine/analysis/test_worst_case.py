@@ -6,7 +6,7 @@ from support.lpv import reference_model
 
 from zedloop.engine.analysis.switching import find_switching
 from zedloop.engine.analysis.worst_case import worst_over_box
-from zedloop.engine.discretize.scheduled_analysis.simulate import freeze_sampled
+from zedloop.engine.discretize.scheduled_analysis.metrics import freeze_sampled
 
 EXAMPLE = reference_model("example")
 

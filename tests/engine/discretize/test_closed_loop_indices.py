@@ -15,7 +15,7 @@ from support.sampled import (
 )
 
 from zedloop.engine.discretize.classical import tustin, zoh
-from zedloop.engine.discretize.closed_loop import harmonics, indices
+from zedloop.engine.discretize.closed_loop import indices, lifting
 from zedloop.engine.discretize.closed_loop.indices import stability_index
 from zedloop.engine.models.state_space import diagonal, parallel, static
 
@@ -47,7 +47,7 @@ def test_the_index_converges_with_the_number_of_harmonics(monkeypatch):
     K = tf(known["num"], known["den"], 0.157)
     errors = []
     for count in (1, 3, 9):
-        monkeypatch.setattr(harmonics, "SINGLE", count)
+        monkeypatch.setattr(lifting, "SINGLE", count)
         errors.append(abs(stability_index(*SERVO, K) / known["Js"] - 1))
     assert errors[0] > 3 * errors[1] > 9 * errors[2]
     assert errors[2] < 1e-4

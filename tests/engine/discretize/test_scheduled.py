@@ -24,9 +24,10 @@ from zedloop.engine.discretize.methods import (
     discretize_lfr,
 )
 from zedloop.engine.discretize.scheduled_analysis.bounds import instability
-from zedloop.engine.discretize.scheduled_analysis.metrics import exact_run, run_errors
-from zedloop.engine.discretize.scheduled_analysis.simulate import (
+from zedloop.engine.discretize.scheduled_analysis.metrics import (
+    exact_run,
     freeze_sampled,
+    run_errors,
     step_matrices,
 )
 from zedloop.engine.errors import DesignError

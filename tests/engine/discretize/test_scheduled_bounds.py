@@ -11,8 +11,11 @@ from zedloop.engine.discretize.scheduled_analysis.bounds import (
     performance_bound,
     stability_bound,
 )
-from zedloop.engine.discretize.scheduled_analysis.metrics import TOLERANCE, method_metrics
-from zedloop.engine.discretize.scheduled_analysis.simulate import step_matrices
+from zedloop.engine.discretize.scheduled_analysis.metrics import (
+    TOLERANCE,
+    method_metrics,
+    step_matrices,
+)
 from zedloop.engine.models.scheduled.box import ends, grid
 from zedloop.engine.models.scheduled.expression import symbol
 from zedloop.engine.models.scheduled.realize import from_matrices

@@ -1,22 +1,87 @@
-"""The longest sample time at which a method passes."""
+"""Comparing methods: a check with each, its errors in open loop, and its longest sample time."""
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
+from zedloop.engine.analysis.margins import exact_delay_margin
 from zedloop.engine.analysis.response import settles
+from zedloop.engine.analysis.worst_case import worst_over_box
 from zedloop.engine.blocks import MethodChoice
-from zedloop.engine.discretize.methods import discretize
+from zedloop.engine.discretize.methods import candidates, discretize
+from zedloop.engine.discretize.scheduled_analysis.metrics import (
+    MethodMetrics,
+    freeze_sampled,
+    method_metrics,
+)
 from zedloop.engine.errors import DesignError
-from zedloop.verify.problem import QUICK, Problem
+from zedloop.engine.loop import Loop
+from zedloop.engine.models.scheduled.box import Point
+from zedloop.engine.models.scheduled.lfr import LFR
+from zedloop.verify.problem import CHECK, QUICK, Problem, Scope
 from zedloop.verify.requirements import COSTS
-from zedloop.verify.selection.attempts import Checker, attempt
+from zedloop.verify.result import Result
 
+# The pipeline's `run`.
+Checker = Callable[[Problem, Scope], Result]
 # The search steps by this factor, which is small enough to find a method that passes only in a
 # window of periods, and gives up after this many steps.
 STRIDE, STRIDES = 1.25, 40
 # It then bisects until the periods that pass and fail are within this factor.
 RESOLUTION = 1.005
+
+
+@dataclass(frozen=True, eq=False)
+class Attempt:
+    """A whole check with one method, or why that method was refused."""
+
+    method: MethodChoice
+    sample_time: float
+    result: Result | None
+    refusal: str = ""
+
+    @property
+    def passed(self) -> bool:
+        return self.result is not None and bool(self.result.passed)
+
+
+def attempt(problem: Problem, method: MethodChoice, run: Checker) -> Attempt:
+    h = problem.loop.sample_time
+    try:
+        return Attempt(method, h, run(problem.with_method(method), CHECK))
+    except DesignError as error:
+        if error.key.startswith(("scenario", "plant")):  # no other method would fare better
+            raise
+        return Attempt(method, h, None, error.cause)
+
+
+def methods_for(problem: Problem) -> list[MethodChoice]:
+    """Every method that may apply to the problem's controller."""
+    return candidates(problem.loop.diagram.block, problem.loop.plant is not None)
+
+
+@dataclass(frozen=True)
+class OpenLoopMetrics:
+    errors: MethodMetrics
+    # A method that is for analysis only has no code to check, so its margin is found here: the
+    # least delay margin over frozen parameters.
+    delay_margin: float | None
+
+
+def open_loop_metrics(loop: Loop, method: MethodChoice) -> OpenLoopMetrics | None:
+    """The metrics of a method for the loop's controller; None unless that is scheduled."""
+    if not isinstance(design := loop.diagram.block.design, LFR):
+        return None
+    errors = method_metrics(design, method.name, loop.sample_time, method.options.get("degree"))
+    if not errors.analysis_only or errors.refusal or loop.plant is None:
+        return OpenLoopMetrics(errors, None)
+
+    def margin(point: Point) -> float:
+        model = freeze_sampled(design, method.name, loop.sample_time, point)
+        frozen = loop.around(loop.diagram.map(lambda block: block.with_model(model)))
+        return exact_delay_margin(*frozen.linearize(point).opened()).common
+
+    return OpenLoopMetrics(errors, worst_over_box(margin, design.ranges)[0])
 
 
 def too_slow(problem: Problem, method: MethodChoice, run: Checker) -> float:
