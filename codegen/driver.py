@@ -15,11 +15,11 @@ from zedloop.codegen.ir.passes import count_operations
 from zedloop.codegen.kernel import Kernel, Ports
 from zedloop.codegen.options import CodeOptions
 from zedloop.codegen.wrapper import Program, wrap
+from zedloop.engine.arrays import Array
 from zedloop.engine.blocks import Block
 from zedloop.engine.diagram import Diagram
 from zedloop.engine.errors import DesignError
 from zedloop.engine.models.scheduled.lfr import LFR
-from zedloop.engine.models.state_space import Array
 from zedloop.engine.text import duration_text
 
 # Errors with these keys say that the generator cannot reach an accuracy, which other code may.

@@ -6,7 +6,7 @@ from enum import IntEnum
 import numpy as np
 
 from zedloop.codegen.ir.nodes import Format
-from zedloop.engine.models.state_space import AnyArray, Array
+from zedloop.engine.arrays import AnyArray, Array
 
 FORMATS: dict[str, Format] = {
     "float32": "float32",

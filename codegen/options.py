@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from zedloop.engine.models.state_space import Array
+from zedloop.engine.arrays import Array
 
 # The allowed rounding error, relative to the output's peak or, in fixed point, to its range.
 DEFAULT_TOLERANCES = {"float32": 1e-5, "float64": 1e-10, "q31": 1e-5, "q15": 1e-3}

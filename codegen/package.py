@@ -10,8 +10,8 @@ import numpy as np
 from zedloop.codegen.harness import harness_files
 from zedloop.codegen.interface import Source
 from zedloop.codegen.render import render
+from zedloop.engine.arrays import AnyArray
 from zedloop.engine.errors import DesignError
-from zedloop.engine.models.state_space import AnyArray
 
 # Above these bits, without the sign, a float is a NaN.
 _INFINITY = {"float32": 0x7F80_0000, "float64": 0x7FF0_0000_0000_0000}

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
-from zedloop.engine.models.state_space import Array
+from zedloop.engine.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,9 +8,10 @@ from contextlib import contextmanager
 import numpy as np
 
 from zedloop.cosim.scenario import Scenario, Signal
+from zedloop.engine.arrays import Array
 from zedloop.engine.errors import DesignError
 from zedloop.engine.loop import Sensors
-from zedloop.engine.models.state_space import Array, static
+from zedloop.engine.models.state_space import static
 from zedloop.engine.plant import NonlinearPlant
 
 # The solver bounds the error of each step, but the plant's tolerance is for the sum of these, so

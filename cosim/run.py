@@ -11,9 +11,10 @@ from zedloop.cosim.native.stepper import Stepper
 from zedloop.cosim.scenario import Scenario
 from zedloop.cosim.step_response import StepResponse, Window, step_response
 from zedloop.engine.analysis.response import settling_samples
+from zedloop.engine.arrays import Array
 from zedloop.engine.loop import Loop
 from zedloop.engine.models.modes import BOUNDARY
-from zedloop.engine.models.state_space import Array, StateSpace
+from zedloop.engine.models.state_space import StateSpace
 
 # The steady-state error is taken over this last fraction of a run, or a whole period of any sine.
 TAIL = 0.05

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from zedloop.engine.analysis.response import settling_samples
+from zedloop.engine.arrays import Array
 from zedloop.engine.errors import DesignError, about
 from zedloop.engine.loop import Loop
-from zedloop.engine.models.state_space import Array
 from zedloop.engine.text import rounded_up
 
 # Times this close, in samples, are the same: 0.3 / 0.1 is not 3 in binary.

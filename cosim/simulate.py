@@ -12,8 +12,8 @@ from zedloop.cosim.run import Run
 from zedloop.cosim.scenario import SAME, Scenario
 from zedloop.cosim.step_response import ARRIVED, Window, step_windows
 from zedloop.engine.analysis.response import ringing, settling_samples
+from zedloop.engine.arrays import Array
 from zedloop.engine.loop import Loop
-from zedloop.engine.models.state_space import Array
 from zedloop.targets.runners.runner import Runner
 
 # The fastest mode may turn by this many radians between two intersample points. They then miss a

@@ -9,8 +9,8 @@ from zedloop.cosim.native.statistics import Statistics
 from zedloop.cosim.plants import blamed, first_state
 from zedloop.cosim.scenario import SAME, Scenario
 from zedloop.engine.analysis.response import steady_gain
+from zedloop.engine.arrays import Array
 from zedloop.engine.loop import LinearLoop, Loop
-from zedloop.engine.models.state_space import Array
 from zedloop.engine.plant import NonlinearPlant
 
 # An output has settled only if it then stays in the band for this fraction of the time it had.

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from zedloop.engine.arrays import AnyArray, Array
 from zedloop.engine.errors import DesignError
 from zedloop.engine.models.frequency_model import FrequencyModel
 from zedloop.engine.models.scheduled.lfr import LFR, Model
-from zedloop.engine.models.state_space import AnyArray, Array, StateSpace
+from zedloop.engine.models.state_space import StateSpace
 
 AnyModel = StateSpace | FrequencyModel | LFR
 

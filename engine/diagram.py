@@ -4,10 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
+from zedloop.engine.arrays import Array
 from zedloop.engine.blocks import AnyModel, Block
 from zedloop.engine.models.scheduled.box import Ranges
 from zedloop.engine.models.scheduled.lfr import Model
-from zedloop.engine.models.state_space import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from zedloop.engine.arrays import AnyArray, Array
 from zedloop.engine.diagram import Diagram
 from zedloop.engine.models.scheduled.box import Ranges, ends, grid
 from zedloop.engine.models.scheduled.lfr import Model
-from zedloop.engine.models.state_space import AnyArray, Array, StateSpace, series, static
+from zedloop.engine.models.state_space import StateSpace, series, static
 from zedloop.engine.plant import NonlinearPlant, Plant
 
 # Values of the scheduling parameters, by name or in the order of `Loop.ranges`.

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from zedloop.engine.arrays import Array
 from zedloop.engine.fitting.plant_fit import FitError
 from zedloop.engine.models.scheduled.lfr import LFR, Model
-from zedloop.engine.models.state_space import Array
 
 
 @dataclass(frozen=True, eq=False)

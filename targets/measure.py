@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from zedloop.engine.arrays import AnyArray, Array
 from zedloop.engine.errors import ToolError
-from zedloop.engine.models.state_space import AnyArray, Array
 from zedloop.targets.chips.chip import availability, simavr_library
 from zedloop.targets.runners.emulators.arm_riscv import ArmRiscvEmulator
 from zedloop.targets.runners.emulators.avr import AvrEmulator

@@ -3,7 +3,7 @@
 import numpy as np
 
 from zedloop.codegen.interface import Interface
-from zedloop.engine.models.state_space import Array
+from zedloop.engine.arrays import Array
 
 # Samples for which a level is held, so that an output without direct feedthrough follows it.
 HOLD = 4

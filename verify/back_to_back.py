@@ -14,9 +14,9 @@ from zedloop.cosim.scenario import Scenario
 from zedloop.cosim.simulate import simulate
 from zedloop.engine.analysis.response import settling_samples, step_gain
 from zedloop.engine.antiwindup.gain import Windup, antiwindup, following_gain
+from zedloop.engine.arrays import Array
 from zedloop.engine.loop import Loop
 from zedloop.engine.models.scheduled.lfr import as_lfr
-from zedloop.engine.models.state_space import Array
 from zedloop.targets.runners.runner import Entry, Runner
 from zedloop.verify.result import Deviation
 

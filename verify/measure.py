@@ -15,9 +15,9 @@ from zedloop.cosim.simulate import intersample_points, simulate
 from zedloop.engine.analysis.margins import exact_delay_margin
 from zedloop.engine.analysis.response import closed_system, settling_samples
 from zedloop.engine.analysis.switching import Switching, find_switching
+from zedloop.engine.arrays import Array
 from zedloop.engine.loop import Loop
 from zedloop.engine.models.scheduled.box import named
-from zedloop.engine.models.state_space import Array
 from zedloop.engine.text import duration_text
 from zedloop.targets.runners.host import HostRunner
 from zedloop.targets.runners.runner import Runner

@@ -15,8 +15,8 @@ from zedloop.cosim.run import CHUNK
 from zedloop.cosim.scenario import Scenario, step
 from zedloop.engine.analysis.response import settling_samples, steady_gain
 from zedloop.engine.analysis.stability import crossovers
+from zedloop.engine.arrays import Array
 from zedloop.engine.loop import Loop
-from zedloop.engine.models.state_space import Array
 from zedloop.targets.runners.runner import Runner
 
 # The code is run at this fraction below and above the expected margin.

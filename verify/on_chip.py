@@ -10,7 +10,7 @@ import numpy as np
 from zedloop.codegen.interface import Interface
 from zedloop.cosim.metrics import Outcome
 from zedloop.cosim.scenario import Scenario
-from zedloop.engine.models.state_space import Array
+from zedloop.engine.arrays import Array
 from zedloop.targets.measure import (
     cannot_run,
     emulate,

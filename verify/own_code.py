@@ -14,8 +14,8 @@ from zedloop.codegen.implementation import Implementation
 from zedloop.cosim.metrics import Outcome
 from zedloop.cosim.scenario import Scenario, step
 from zedloop.engine.analysis.response import settling_samples
+from zedloop.engine.arrays import Array
 from zedloop.engine.loop import Loop
-from zedloop.engine.models.state_space import Array
 from zedloop.targets.runners.emulators.emulator import ChipFault
 from zedloop.targets.runners.host import HostRunner
 from zedloop.targets.runners.isolated import Child, CodeFailure, Pulse, WatchedRunner, rejected

@@ -8,10 +8,10 @@ from zedloop.cosim.metrics import Outcome
 from zedloop.engine.analysis.advice import Advice
 from zedloop.engine.analysis.stability import Stability
 from zedloop.engine.analysis.switching import Switching
+from zedloop.engine.arrays import Array
 from zedloop.engine.blocks import MethodChoice
 from zedloop.engine.loop import Loop
 from zedloop.engine.models.scheduled.box import Point, describe
-from zedloop.engine.models.state_space import Array
 from zedloop.engine.text import duration_text
 from zedloop.verify.problem import Problem
 from zedloop.verify.requirements import Finding

@@ -21,9 +21,10 @@ from zedloop.codegen.implementation import Implementation
 from zedloop.codegen.interface import Source
 from zedloop.codegen.render import render
 from zedloop.engine.analysis.response import settling_samples
+from zedloop.engine.arrays import AnyArray, Array
 from zedloop.engine.blocks import Block
 from zedloop.engine.errors import DesignError
-from zedloop.engine.models.state_space import AnyArray, Array, StateSpace
+from zedloop.engine.models.state_space import StateSpace
 from zedloop.targets.runners.host import HostRunner
 from zedloop.targets.runners.isolated import Child, CodeFailure, Pulse, WatchedRunner
 from zedloop.targets.stress import linear_range

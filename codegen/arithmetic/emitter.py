@@ -7,7 +7,7 @@ import numpy as np
 
 from zedloop.codegen.ir import nodes as ir
 from zedloop.codegen.ir.builder import CodeBuilder
-from zedloop.engine.models.state_space import AnyArray, Array
+from zedloop.engine.arrays import AnyArray, Array
 
 # A table is stored whole, with no list of columns, if that takes less than this many times the
 # products.

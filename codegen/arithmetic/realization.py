@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from zedloop.engine.arrays import AnyArray, Array
 from zedloop.engine.models.modes import modal_parts
-from zedloop.engine.models.state_space import AnyArray, Array, StateSpace, balanced, block_diagonal
+from zedloop.engine.models.state_space import StateSpace, balanced, block_diagonal
 from zedloop.engine.models.zpk import Roots, SectionRoots, delta_zpk, pair_roots
 
 EPSILON = float(np.finfo(float).eps)

@@ -15,7 +15,7 @@ import numpy as np
 from zedloop.codegen.arithmetic.fixed.emitter import ZERO, cast, clamp, integer, saturate, shifted
 from zedloop.codegen.ir import nodes as ir
 from zedloop.codegen.ir.builder import CodeBuilder
-from zedloop.engine.models.state_space import Array
+from zedloop.engine.arrays import Array
 
 
 def _edges(format: ir.Format, bounds: Array) -> Iterator[tuple[bool, ir.Constant]]:

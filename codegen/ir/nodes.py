@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-from zedloop.engine.models.state_space import AnyArray
+from zedloop.engine.arrays import AnyArray
 
 Real = Literal["float32", "float64"]
 Integer = Literal["int8", "int16", "int32", "int64", "uint8", "uint16", "uint32"]

@@ -12,7 +12,7 @@ import cffi
 import numpy as np
 from numpy.typing import ArrayLike
 
-from zedloop.engine.models.state_space import AnyArray, Array
+from zedloop.engine.arrays import AnyArray, Array
 from zedloop.targets.runners.host import load_library
 from zedloop.targets.runners.runner import Entry
 

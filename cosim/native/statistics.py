@@ -6,7 +6,7 @@ from functools import reduce
 
 import numpy as np
 
-from zedloop.engine.models.state_space import Array
+from zedloop.engine.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)

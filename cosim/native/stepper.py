@@ -14,9 +14,9 @@ from zedloop.cosim.native.system import assemble
 from zedloop.cosim.native.transitions import BITS, TICKS
 from zedloop.cosim.plants import Integrator
 from zedloop.cosim.scenario import Follow, Scenario
+from zedloop.engine.arrays import Array
 from zedloop.engine.loop import Loop
 from zedloop.engine.models.hold import loop_delay
-from zedloop.engine.models.state_space import Array
 from zedloop.targets.runners.runner import Entry, Runner
 
 _LOOP = NativeCode(Path(__file__).parent, "loop", ("statistics.h", "events.h"))

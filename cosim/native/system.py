@@ -12,10 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from zedloop.cosim.scenario import Scenario, Signal
+from zedloop.engine.arrays import AnyArray, Array
 from zedloop.engine.loop import Loop
 from zedloop.engine.models.pade import pade
 from zedloop.engine.models.scheduled.lfr import Model, as_lfr
-from zedloop.engine.models.state_space import AnyArray, Array, diagonal
+from zedloop.engine.models.state_space import diagonal
 
 # The analog loop's delay is a Pade model of at most this order; the sampled loop's is exact.
 PADE_ORDER = 12

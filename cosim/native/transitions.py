@@ -6,9 +6,9 @@ import math
 import numpy as np
 
 from zedloop.cosim.native.system import ScheduledMatrix, System
+from zedloop.engine.arrays import Array
 from zedloop.engine.models.hold import flow
 from zedloop.engine.models.scheduled.box import Ranges, ends, grid
-from zedloop.engine.models.state_space import Array
 
 # Events fall on ticks of 2^-24 samples, which leaves room for 2^39 samples.
 BITS = 24

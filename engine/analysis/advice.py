@@ -6,9 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from zedloop.engine.arrays import Array, ComplexArray
 from zedloop.engine.fitting.discretization_error import TimeInvariant
 from zedloop.engine.models.modes import UNDAMPED, split_integrators
-from zedloop.engine.models.state_space import Array, ComplexArray, StateSpace, balanced, entry
+from zedloop.engine.models.state_space import StateSpace, balanced, entry
 from zedloop.engine.models.zpk import delta_zpk
 from zedloop.engine.text import hertz
 

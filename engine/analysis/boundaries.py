@@ -15,18 +15,12 @@ from typing import Literal
 import numpy as np
 
 from zedloop.engine.analysis.loop_gain import SampledLoopGain, feedback, loop_grid
+from zedloop.engine.arrays import AnyArray, Array, ComplexArray
 from zedloop.engine.loop import Loop
 from zedloop.engine.models.frequency import Response
 from zedloop.engine.models.scheduled.box import Point, grid, named
 from zedloop.engine.models.scheduled.lfr import Model, unpacked
-from zedloop.engine.models.state_space import (
-    AnyArray,
-    Array,
-    ComplexArray,
-    StateSpace,
-    series,
-    static,
-)
+from zedloop.engine.models.state_space import StateSpace, series, static
 
 # Lines along each parameter, besides the one through the worst point so far.
 LINES = 5

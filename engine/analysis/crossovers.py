@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from zedloop.engine.models.state_space import AnyArray, Array, ComplexArray
+from zedloop.engine.arrays import AnyArray, Array, ComplexArray
 
 # Each round shrinks the bracket of an extremum fourfold, so this reaches rounding.
 ROUNDS = 24

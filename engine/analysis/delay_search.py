@@ -14,7 +14,7 @@ import numpy as np
 
 from zedloop.engine.analysis.crossovers import Crossovers, gain_crossovers, loci
 from zedloop.engine.analysis.loop_gain import SampledLoopGain, added_poles
-from zedloop.engine.models.state_space import Array, ComplexArray
+from zedloop.engine.arrays import Array, ComplexArray
 
 # Turns of phase followed at each crossover. The first nearly always holds the boundary.
 TURNS = 64

@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from zedloop.engine.analysis.crossovers import gain_crossovers
+from zedloop.engine.arrays import Array, ComplexArray
 from zedloop.engine.fitting.continuous import Fit
 from zedloop.engine.fitting.grids import thinned
 from zedloop.engine.fitting.least_squares import FitData, least_squares
@@ -18,14 +19,7 @@ from zedloop.engine.fitting.nehari import nehari
 from zedloop.engine.linalg.matrices import gains
 from zedloop.engine.models.frequency import Response, continuous_poles, frequency_grid
 from zedloop.engine.models.modes import is_stable, split, split_integrators
-from zedloop.engine.models.state_space import (
-    Array,
-    ComplexArray,
-    StateSpace,
-    balanced,
-    parallel,
-    static,
-)
+from zedloop.engine.models.state_space import StateSpace, balanced, parallel, static
 
 # Poles within this distance of s = 0, in radians a sample, keep their exact place log(z) / h.
 MAPPED = 2.3

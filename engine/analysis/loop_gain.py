@@ -6,6 +6,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from zedloop.engine.analysis.crossovers import Crossovers, gain_crossovers, loci
+from zedloop.engine.arrays import Array, ComplexArray
 from zedloop.engine.errors import DesignError
 from zedloop.engine.models.frequency import (
     BATCH,
@@ -16,7 +17,7 @@ from zedloop.engine.models.frequency import (
 )
 from zedloop.engine.models.hold import delayed_inputs, flow, loop_delay, with_older_input
 from zedloop.engine.models.modes import count_unstable
-from zedloop.engine.models.state_space import Array, ComplexArray, StateSpace, series
+from zedloop.engine.models.state_space import StateSpace, series
 
 # Crossovers lie near the poles of the open or the closed loop; grids reach this far past them.
 REACH = 1e3

@@ -9,9 +9,10 @@ import numpy as np
 from zedloop.engine.analysis.crossovers import gain_crossovers, loci, zero_crossings
 from zedloop.engine.analysis.delay_search import BreakPoint, first_boundary, own_gain, rippled_grid
 from zedloop.engine.analysis.loop_gain import SampledLoopGain, feedback, loop_grid
+from zedloop.engine.arrays import Array, ComplexArray
 from zedloop.engine.models.frequency import Response
 from zedloop.engine.models.modes import count_unstable
-from zedloop.engine.models.state_space import Array, ComplexArray, StateSpace, series
+from zedloop.engine.models.state_space import StateSpace, series
 
 # A loop gain below this is a zero on the unit circle, and above its inverse a pole there.
 NO_GAIN = 1e-9

@@ -8,19 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from zedloop.engine.analysis.loop_gain import SampledLoopGain, check_loop, feedback, is_loop_stable
+from zedloop.engine.arrays import AnyArray, Array
 from zedloop.engine.loop import LinearLoop
 from zedloop.engine.models.bilinear import bilinear
 from zedloop.engine.models.frequency import Response
 from zedloop.engine.models.modes import growth, is_stable
 from zedloop.engine.models.pade import rational
-from zedloop.engine.models.state_space import (
-    AnyArray,
-    Array,
-    StateSpace,
-    absorb_delay,
-    series,
-    static,
-)
+from zedloop.engine.models.state_space import StateSpace, absorb_delay, series, static
 
 # Time constants of the slowest mode after which a response has settled to a millionth or so.
 TIME_CONSTANTS = 14

@@ -18,11 +18,11 @@ from zedloop.engine.analysis.margins import (
 )
 from zedloop.engine.analysis.response import growth_rates, settles
 from zedloop.engine.analysis.worst_case import worst_over_box
+from zedloop.engine.arrays import Array
 from zedloop.engine.errors import DesignError
 from zedloop.engine.loop import LinearLoop, Loop
 from zedloop.engine.models.modes import growth, is_stable
 from zedloop.engine.models.scheduled.box import Point, describe
-from zedloop.engine.models.state_space import Array
 from zedloop.engine.text import hertz
 
 # A filter is unstable if it grows by more than this in a sample. Rounding moves a pole on the unit

@@ -8,9 +8,9 @@ from functools import cache
 
 import numpy as np
 
+from zedloop.engine.arrays import Array
 from zedloop.engine.linalg.matrices import balancing
 from zedloop.engine.models.scheduled.box import Point, Ranges, ends, grid, named
-from zedloop.engine.models.state_space import Array
 
 # Growth per sample below this is rounding: a double integrator's poles move by about 1e-8.
 NEUTRAL = 1e-7

@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
+from zedloop.engine.arrays import Array
 from zedloop.engine.models.scheduled.box import Point, Ranges, ends, grid, named, points_per_axis
-from zedloop.engine.models.state_space import Array
 
 # A step must lower the value by this fraction, or else the slope may be rounding.
 FLAT = 1e-12

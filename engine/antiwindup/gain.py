@@ -4,9 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from zedloop.engine.arrays import AnyArray, Array, ComplexArray
 from zedloop.engine.linalg.matrices import balancing
 from zedloop.engine.models.modes import split
-from zedloop.engine.models.state_space import AnyArray, Array, ComplexArray, StateSpace
+from zedloop.engine.models.state_space import StateSpace
 
 # Modes whose decay rates are within this ratio are corrected together. These thresholds are not
 # round numbers, so that designs in round numbers never fall on a tie that rounding would decide.

@@ -8,11 +8,12 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg
 
+from zedloop.engine.arrays import AnyArray, Array
 from zedloop.engine.errors import DesignError
 from zedloop.engine.linalg.matrices import balancing
 from zedloop.engine.models.scheduled.box import ends
 from zedloop.engine.models.scheduled.lfr import LFR, require_well_posed
-from zedloop.engine.models.state_space import AnyArray, Array, StateSpace, block_diagonal
+from zedloop.engine.models.state_space import StateSpace, block_diagonal
 
 # A sum or a singular value below this fraction of its terms is rounding error.
 NOISE = 1e-12

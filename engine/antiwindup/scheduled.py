@@ -9,10 +9,11 @@ import numpy as np
 
 from zedloop.engine.antiwindup.gain import NO_DECAY, Windup, antiwindup
 from zedloop.engine.antiwindup.rest import settled_output
+from zedloop.engine.arrays import AnyArray, Array, ComplexArray
 from zedloop.engine.models.modes import split
 from zedloop.engine.models.scheduled.box import Point, ends, grid, named
 from zedloop.engine.models.scheduled.lfr import LFR
-from zedloop.engine.models.state_space import AnyArray, Array, ComplexArray, StateSpace
+from zedloop.engine.models.state_space import StateSpace
 
 # A region is split while, at some point, it recovers this many times slower than with the
 # time-invariant gain for that point. Beyond the second ratio there is a warning.

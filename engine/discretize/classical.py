@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg
 
+from zedloop.engine.arrays import ComplexArray
 from zedloop.engine.errors import DesignError
 from zedloop.engine.models.bilinear import bilinear
 from zedloop.engine.models.hold import (
@@ -16,7 +17,7 @@ from zedloop.engine.models.hold import (
     split_delay,
     with_older_input,
 )
-from zedloop.engine.models.state_space import ComplexArray, StateSpace, diagonal, entry, series
+from zedloop.engine.models.state_space import StateSpace, diagonal, entry, series
 from zedloop.engine.models.zpk import delta_zpk, from_delta_zpk, from_entries, from_polynomials
 
 # A third-order Thiran filter is accurate to a quarter of the sample rate. Each order is a state.

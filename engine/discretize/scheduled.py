@@ -11,12 +11,12 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy import linalg
 
+from zedloop.engine.arrays import Array
 from zedloop.engine.errors import DesignError
 from zedloop.engine.linalg.matrices import balancing
 from zedloop.engine.models.hold import flow, ramp_flow
 from zedloop.engine.models.scheduled.lfr import LFR
 from zedloop.engine.models.scheduled.sparsity import dependence
-from zedloop.engine.models.state_space import Array
 
 # Decoupling the Pade stages saves operations, but multiplies rounding by the condition number of
 # the change of basis. It is done only below this.

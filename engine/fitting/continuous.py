@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import polynomial as poly
 
+from zedloop.engine.arrays import AnyArray, Array, ComplexArray
 from zedloop.engine.fitting.discretization_error import Band, levelling
 from zedloop.engine.fitting.exact_modes import SERIES_NOISE, integrator_chain, series_at_zero
 from zedloop.engine.fitting.grids import spacing, thinned
@@ -18,15 +19,7 @@ from zedloop.engine.linalg.matrices import channel_sizes, gains
 from zedloop.engine.models.frequency import Response
 from zedloop.engine.models.frequency_model import FrequencyModel
 from zedloop.engine.models.modes import split
-from zedloop.engine.models.state_space import (
-    AnyArray,
-    Array,
-    ComplexArray,
-    StateSpace,
-    balanced,
-    parallel,
-    static,
-)
+from zedloop.engine.models.state_space import StateSpace, balanced, parallel, static
 from zedloop.engine.models.unstable_roots import unstable
 
 ORDERS = (*range(9), 10, 12, 15, 18, 22, 27, 33, 40, 50, 60)

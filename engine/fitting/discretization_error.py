@@ -13,13 +13,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from zedloop.engine.arrays import AnyArray, Array, ComplexArray
 from zedloop.engine.fitting.exact_modes import chain_length, series_at_zero
 from zedloop.engine.fitting.grids import supremum
 from zedloop.engine.linalg.matrices import gains
 from zedloop.engine.models.frequency import Response, continuous_poles, frequency_grid, merged
 from zedloop.engine.models.frequency_model import FrequencyModel
 from zedloop.engine.models.modes import UNDAMPED, split_integrators
-from zedloop.engine.models.state_space import AnyArray, Array, ComplexArray, StateSpace
+from zedloop.engine.models.state_space import StateSpace
 
 TimeInvariant = StateSpace | FrequencyModel
 

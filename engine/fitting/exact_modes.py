@@ -9,12 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from zedloop.engine.arrays import Array
 from zedloop.engine.errors import DesignError
 from zedloop.engine.linalg.matrices import channel_sizes, real_rows
 from zedloop.engine.linalg.schur import deflate
 from zedloop.engine.models.frequency_model import SLOWEST, FrequencyModel
 from zedloop.engine.models.modes import NULL
-from zedloop.engine.models.state_space import Array, StateSpace, balanced, static
+from zedloop.engine.models.state_space import StateSpace, balanced, static
 from zedloop.engine.text import hertz
 
 # A polynomial that fits the response near 0 to this relative error is taken for its series.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from zedloop.engine.models.state_space import AnyArray, Array
+from zedloop.engine.arrays import AnyArray, Array
 
 # How many times the bracket around a peak is narrowed.
 ZOOMS = 3

@@ -11,18 +11,12 @@ from functools import lru_cache
 import numpy as np
 from scipy import linalg
 
+from zedloop.engine.arrays import AnyArray, Array, ComplexArray
 from zedloop.engine.fitting.levenberg_marquardt import levenberg_marquardt
 from zedloop.engine.linalg.matrices import gains, real_rows
 from zedloop.engine.linalg.schur import diagonal_blocks, real_schur
 from zedloop.engine.models.frequency import Resolvent, Response
-from zedloop.engine.models.state_space import (
-    AnyArray,
-    Array,
-    ComplexArray,
-    StateSpace,
-    balanced,
-    parallel,
-)
+from zedloop.engine.models.state_space import StateSpace, balanced, parallel
 
 # A resonance must be at least this fraction of the grid's spacing wide, or the grid could miss it.
 NARROWEST = 0.25

@@ -5,7 +5,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from zedloop.engine.models.state_space import AnyArray
+from zedloop.engine.arrays import AnyArray
 
 Iterate = TypeVar("Iterate")
 

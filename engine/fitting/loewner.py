@@ -9,8 +9,9 @@ from contextlib import suppress
 
 import numpy as np
 
+from zedloop.engine.arrays import AnyArray, Array, ComplexArray
 from zedloop.engine.linalg.matrices import real_rows
-from zedloop.engine.models.state_space import AnyArray, Array, ComplexArray, StateSpace, static
+from zedloop.engine.models.state_space import StateSpace, static
 
 # Singular values below this fraction of the largest are rounding errors.
 RANK = 1e-13

@@ -16,9 +16,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from zedloop.engine.arrays import AnyArray, Array, ComplexArray
 from zedloop.engine.fitting.least_squares import Basis, FitData
 from zedloop.engine.linalg.matrices import adjoint, gains, real_rows
-from zedloop.engine.models.state_space import AnyArray, Array, ComplexArray, StateSpace
+from zedloop.engine.models.state_space import StateSpace
 
 SECONDARY = 2.0
 STEPS = 16

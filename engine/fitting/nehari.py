@@ -5,9 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from zedloop.engine.arrays import Array
 from zedloop.engine.linalg.gramians import balanced_truncation, gramian_factor
 from zedloop.engine.models.modes import split
-from zedloop.engine.models.state_space import Array, StateSpace, balanced, parallel
+from zedloop.engine.models.state_space import StateSpace, balanced, parallel
 
 # Hankel singular values this close, relatively, are one repeated value.
 REPEATED = 1e-7

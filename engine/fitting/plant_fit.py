@@ -5,12 +5,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from zedloop.engine.arrays import Array, ComplexArray
 from zedloop.engine.fitting.discretization_error import hold
 from zedloop.engine.linalg.matrices import gains
 from zedloop.engine.models.frequency import Response, frequency_grid
 from zedloop.engine.models.frequency_model import FrequencyModel
 from zedloop.engine.models.pade import rational
-from zedloop.engine.models.state_space import Array, ComplexArray, StateSpace
+from zedloop.engine.models.state_space import StateSpace
 from zedloop.engine.models.zpk import from_entries
 
 # Resonances beyond Nyquist alias into the loop, so the fit covers this multiple of Nyquist.

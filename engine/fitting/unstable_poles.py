@@ -6,13 +6,13 @@ point at which the function is infinite, or exponential growth along the real ax
 
 import numpy as np
 
+from zedloop.engine.arrays import ComplexArray
 from zedloop.engine.errors import DesignError
 from zedloop.engine.fitting.discretization_error import Band, levelling
 from zedloop.engine.fitting.grids import spacing, thinned
 from zedloop.engine.fitting.loewner import Pencil
 from zedloop.engine.models.frequency_model import FrequencyModel, Function
 from zedloop.engine.models.modes import UNDAMPED
-from zedloop.engine.models.state_space import ComplexArray
 from zedloop.engine.models.unstable_roots import unstable
 
 # A point is a pole if the function is this many times larger there than a small step away.

@@ -5,19 +5,19 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from zedloop.engine.linalg.matrices import Matrix
+from zedloop.engine.arrays import Array
 from zedloop.engine.linalg.schur import real_schur
 
 
 class Truncation(NamedTuple):
     """The balanced, truncated model is (left A right, left B, C right)."""
 
-    left: Matrix
-    right: Matrix
-    hankel: Matrix  # the Hankel singular values of the states that remain, largest first
+    left: Array
+    right: Array
+    hankel: Array  # the Hankel singular values of the states that remain, largest first
 
 
-def gramian_factor(A: Matrix, B: Matrix) -> Matrix:
+def gramian_factor(A: Array, B: Array) -> Array:
     """L for which X = L L' solves A X + X A' + B B' = 0, with A stable."""
     T, Q = real_schur(A)
     X, scale, _ = lapack.dtrsyl(T, T, -Q.T @ B @ B.T @ Q, tranb="T")
@@ -26,7 +26,7 @@ def gramian_factor(A: Matrix, B: Matrix) -> Matrix:
 
 
 def balanced_truncation(
-    controllability: Matrix, observability: Matrix, tolerance: float, order: int | None = None
+    controllability: Array, observability: Array, tolerance: float, order: int | None = None
 ) -> Truncation:
     """From factors L of the two Gramians L L', keeping at most `order` states.
 

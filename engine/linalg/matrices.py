@@ -1,39 +1,36 @@
 """Scalings of a matrix, and operations on a stack of matrices, one for each frequency."""
 
 import math
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.linalg import lapack
 
-Matrix = NDArray[np.float64]
-Stack = NDArray[Any]  # real or complex, with the matrices in the last two axes
+from zedloop.engine.arrays import AnyArray, Array
 
 
-def adjoint(matrices: Stack) -> Stack:
+def adjoint(matrices: AnyArray) -> AnyArray:
     return matrices.conj().mT
 
 
-def inverse(matrices: Stack) -> Stack:
+def inverse(matrices: AnyArray) -> AnyArray:
     """LAPACK is slow on a stack of scalars, so those are divided."""
     return np.asarray(1 / matrices if matrices.shape[-1] == 1 else np.linalg.inv(matrices))
 
 
-def gains(matrices: Stack) -> NDArray[np.float64]:
+def gains(matrices: AnyArray) -> Array:
     """The 2-norm of each matrix."""
     if min(matrices.shape[1:]) == 1:
         return np.asarray(np.sqrt((matrices.real**2 + matrices.imag**2).sum(axis=(1, 2))))
     return np.asarray(np.linalg.svd(matrices, compute_uv=False)[:, 0], dtype=np.float64)
 
 
-def real_rows(matrices: Stack) -> Matrix:
+def real_rows(matrices: AnyArray) -> Array:
     """All rows in one real matrix: their real parts, and below those their imaginary parts."""
     rows = matrices.reshape(math.prod(matrices.shape[:-1]), matrices.shape[-1])
     return np.vstack([rows.real, rows.imag])
 
 
-def balancing(A: Matrix, B: Matrix | None = None, C: Matrix | None = None) -> Matrix:
+def balancing(A: Array, B: Array | None = None, C: Array | None = None) -> Array:
     """Powers of two s for which the states x / s give rows and columns of like size."""
     n = len(A)
     bordered = np.zeros((n + 1, n + 1))
@@ -50,7 +47,7 @@ def balancing(A: Matrix, B: Matrix | None = None, C: Matrix | None = None) -> Ma
     return np.asarray(scale[:n] / scale[n], dtype=np.float64)
 
 
-def channel_sizes(gains: Matrix) -> tuple[Matrix, Matrix]:
+def channel_sizes(gains: Array) -> tuple[Array, Array]:
     """A column and a row of sizes that bring every output's and input's largest gain to 1."""
     rows = gains.max(axis=1, keepdims=True)
     rows[rows == 0] = 1.0

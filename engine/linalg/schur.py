@@ -3,24 +3,23 @@
 from collections.abc import Iterator
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import linalg
 
-from zedloop.engine.linalg.matrices import Matrix
+from zedloop.engine.arrays import Array, ComplexArray
 
 
-def real_schur(A: Matrix) -> tuple[Matrix, Matrix]:
+def real_schur(A: Array) -> tuple[Array, Array]:
     """The quasi-triangular T and the orthogonal Q with A = Q T Q'."""
     T, Q = linalg.schur(A)
     return np.asarray(T, dtype=np.float64), np.asarray(Q, dtype=np.float64)
 
 
-def block_size(T: Matrix, row: int) -> int:
+def block_size(T: Array, row: int) -> int:
     """The size of the diagonal block that starts at `row`: 2 for a complex pair, otherwise 1."""
     return 2 if row + 1 < len(T) and T[row + 1, row] else 1
 
 
-def diagonal_blocks(T: Matrix) -> Iterator[slice]:
+def diagonal_blocks(T: Array) -> Iterator[slice]:
     """The rows of each diagonal block."""
     start = 0
     while start < len(T):
@@ -29,7 +28,7 @@ def diagonal_blocks(T: Matrix) -> Iterator[slice]:
         start = end
 
 
-def schur_eigenvalues(T: Matrix) -> NDArray[np.complex128]:
+def schur_eigenvalues(T: Array) -> ComplexArray:
     """The eigenvalues of a real Schur form, in the order of its diagonal."""
     values = T.diagonal().astype(np.complex128)
     imaginary = 1j * np.sqrt(np.abs(T.diagonal(1) * T.diagonal(-1)))
@@ -38,7 +37,7 @@ def schur_eigenvalues(T: Matrix) -> NDArray[np.complex128]:
     return values
 
 
-def coupling(T: Matrix, start: int, end: int) -> Matrix:
+def coupling(T: Array, start: int, end: int) -> Array:
     """X with T11 X - X T22 = -T12, which separates rows start:end from those after them."""
     block = slice(start, end)
     X, scale, _ = linalg.lapack.dtrsyl(T[block, block], T[end:, end:], -T[block, end:], isgn=-1)
@@ -46,13 +45,13 @@ def coupling(T: Matrix, start: int, end: int) -> Matrix:
         return np.asarray(X / scale, dtype=np.float64)
 
 
-def decouple(X: Matrix, start: int, end: int, B: Matrix, C: Matrix) -> None:
+def decouple(X: Array, start: int, end: int, B: Array, C: Array) -> None:
     """Apply to B and C, in place, the change of basis that `coupling` gave."""
     B[start:end] -= X @ B[end:]
     C[:, end:] += C[:, start:end] @ X
 
 
-def deflate(A: Matrix, B: Matrix, C: Matrix, k: int, negligible: float = -np.inf) -> int:
+def deflate(A: Array, B: Array, C: Array, k: int, negligible: float = -np.inf) -> int:
     """Rotate the null space of A[k:, k:] to the front, in place, and make it exactly null.
 
     It is spanned by the weakest singular vector, and any others with a value up to `negligible`.

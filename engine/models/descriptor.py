@@ -8,8 +8,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from zedloop.engine.arrays import Array
 from zedloop.engine.errors import DesignError
-from zedloop.engine.models.state_space import Array, StateSpace, require_finite
+from zedloop.engine.models.state_space import StateSpace, require_finite
 
 # A singular value below this fraction of the scaled matrix's largest is rounding.
 RANK = 1e-13

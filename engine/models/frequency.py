@@ -4,8 +4,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import linalg
 
+from zedloop.engine.arrays import AnyArray, Array, ComplexArray
 from zedloop.engine.linalg.matrices import balancing
-from zedloop.engine.models.state_space import AnyArray, Array, ComplexArray, StateSpace
+from zedloop.engine.models.state_space import StateSpace
 
 # Offsets from a pole's frequency, in half-widths of its peak, that together trace the peak.
 PEAK_OFFSETS = np.array([-16, -6, -2.5, -1, -0.4, 0, 0.4, 1, 2.5, 6, 16])

@@ -8,16 +8,10 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from zedloop.engine.arrays import AnyArray, Array, ComplexArray
 from zedloop.engine.errors import DesignError
 from zedloop.engine.models.quasi_polynomials import Fraction, as_fraction
-from zedloop.engine.models.state_space import (
-    AnyArray,
-    Array,
-    ComplexArray,
-    StateSpace,
-    require_finite,
-    state_space,
-)
+from zedloop.engine.models.state_space import StateSpace, require_finite, state_space
 from zedloop.engine.models.unstable_roots import (
     MOST_ROOTS,
     delay_equation_roots,

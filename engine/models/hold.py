@@ -5,9 +5,10 @@ import math
 import numpy as np
 from scipy import linalg
 
+from zedloop.engine.arrays import Array
 from zedloop.engine.errors import DesignError
 from zedloop.engine.linalg.matrices import balancing
-from zedloop.engine.models.state_space import Array, StateSpace
+from zedloop.engine.models.state_space import StateSpace
 
 # A delay within this many samples of a whole number is that number: 0.3 / 0.1 is not 3 in binary.
 WHOLE_SAMPLE = 1e-9

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import linalg
 from scipy.linalg import lapack
 
+from zedloop.engine.arrays import AnyArray, Array, ComplexArray
 from zedloop.engine.linalg.matrices import balancing
 from zedloop.engine.linalg.schur import (
     block_size,
@@ -18,14 +19,7 @@ from zedloop.engine.linalg.schur import (
     schur_eigenvalues,
 )
 from zedloop.engine.models.frequency import Response
-from zedloop.engine.models.state_space import (
-    AnyArray,
-    Array,
-    ComplexArray,
-    StateSpace,
-    balanced,
-    parallel,
-)
+from zedloop.engine.models.state_space import StateSpace, balanced, parallel
 
 # A pole this near the stability boundary, relative to the fastest pole, is on it.
 BOUNDARY = 1e-12

@@ -9,8 +9,8 @@ from functools import cached_property, reduce
 import numpy as np
 from numpy.polynomial import polynomial as poly
 
+from zedloop.engine.arrays import AnyArray, Array, ComplexArray
 from zedloop.engine.errors import DesignError
-from zedloop.engine.models.state_space import AnyArray, Array, ComplexArray
 
 # A sum below this fraction of its terms is zero but for rounding.
 CANCELLED = 1e-13

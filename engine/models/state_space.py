@@ -2,17 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
+from zedloop.engine.arrays import Array, ComplexArray
 from zedloop.engine.errors import DesignError
 from zedloop.engine.linalg.matrices import balancing
-
-Array = NDArray[np.float64]
-ComplexArray = NDArray[np.complex128]
-AnyArray = NDArray[Any]
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,19 +7,13 @@ from functools import reduce
 
 import numpy as np
 
+from zedloop.engine.arrays import Array, ComplexArray
 from zedloop.engine.errors import DesignError
 from zedloop.engine.models.frequency import Response
 from zedloop.engine.models.frequency_model import FrequencyModel, from_fractions, rational_form
 from zedloop.engine.models.modes import minimal
 from zedloop.engine.models.quasi_polynomials import Fraction, S, exp
-from zedloop.engine.models.state_space import (
-    Array,
-    ComplexArray,
-    StateSpace,
-    absorb_delay,
-    entry,
-    parallel,
-)
+from zedloop.engine.models.state_space import StateSpace, absorb_delay, entry, parallel
 from zedloop.engine.models.zpk import (
     delta_zpk,
     from_entries,

@@ -6,9 +6,9 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from zedloop.engine.arrays import AnyArray, Array, ComplexArray
 from zedloop.engine.errors import DesignError
 from zedloop.engine.models.quasi_polynomials import QuasiPolynomial
-from zedloop.engine.models.state_space import AnyArray, Array, ComplexArray
 
 # Maps points s to f(s), up to a positive factor, and to f'(s) / f(s).
 Characteristic = Callable[[ComplexArray], tuple[ComplexArray, ComplexArray]]

@@ -9,12 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import linalg
 
+from zedloop.engine.arrays import Array, ComplexArray
 from zedloop.engine.errors import DesignError
 from zedloop.engine.models.frequency import Response
 from zedloop.engine.models.modes import minimal
 from zedloop.engine.models.state_space import (
-    Array,
-    ComplexArray,
     StateSpace,
     balanced,
     parallel,

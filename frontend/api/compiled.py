@@ -12,8 +12,8 @@ from zedloop import pipeline
 from zedloop.codegen.driver import implement
 from zedloop.codegen.implementation import Implementation
 from zedloop.design.design import Design, Location, opened
+from zedloop.engine.arrays import AnyArray, Array
 from zedloop.engine.errors import DesignError
-from zedloop.engine.models.state_space import AnyArray, Array
 from zedloop.formats.c_sources import read_own_code
 from zedloop.targets.runners.isolated import Child, Pulse, WatchedRunner
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from zedloop.engine.arrays import Array
 from zedloop.engine.errors import DesignError
-from zedloop.engine.models.state_space import Array
 from zedloop.formats import limits
 from zedloop.formats.expression import parse
 from zedloop.formats.pasted import is_pasted, pasted_rows

@@ -9,10 +9,11 @@ import numpy as np
 
 from zedloop.design.entries import check_orders
 from zedloop.design.schema import LfrSpec, MatrixFileSpec, ModelSpec
+from zedloop.engine.arrays import Array
 from zedloop.engine.blocks import AnyModel
 from zedloop.engine.errors import DesignError
 from zedloop.engine.models.scheduled.lfr import LFR
-from zedloop.engine.models.state_space import Array, StateSpace
+from zedloop.engine.models.state_space import StateSpace
 from zedloop.engine.models.transfer_matrix import minimal_paths, with_path_delays
 from zedloop.formats import limits
 from zedloop.formats.folder import Folder, inside

@@ -12,6 +12,7 @@ from zedloop.design.context import Context
 from zedloop.design.models import read_model
 from zedloop.design.schema import DesignSpec, LoopSpec, PlantSpec
 from zedloop.design.transfer import delayed_entries
+from zedloop.engine.arrays import Array
 from zedloop.engine.blocks import AnyModel, DelayedPaths, MethodChoice
 from zedloop.engine.diagram import Diagram
 from zedloop.engine.discretize.classical import from_zoh
@@ -23,7 +24,7 @@ from zedloop.engine.models.frequency_model import FrequencyModel
 from zedloop.engine.models.hold import split_delay
 from zedloop.engine.models.modes import is_stable
 from zedloop.engine.models.scheduled.lfr import LFR, Model
-from zedloop.engine.models.state_space import Array, StateSpace, diagonal
+from zedloop.engine.models.state_space import StateSpace, diagonal
 from zedloop.engine.plant import NonlinearPlant, Plant
 from zedloop.formats import python_control
 from zedloop.formats.limits import MOST_CONTROLLER_DELAY, MOST_PLANT_DELAY

@@ -11,12 +11,12 @@ from zedloop.design.context import Context, read_context
 from zedloop.design.loop import read_loop
 from zedloop.design.scenarios import read_load, read_requirements, read_scenarios
 from zedloop.design.schema import ControllerSpec, DesignSpec
+from zedloop.engine.arrays import Array
 from zedloop.engine.blocks import AnyModel
 from zedloop.engine.discretize.methods import check_method
 from zedloop.engine.errors import DesignError, about
 from zedloop.engine.loop import Loop
 from zedloop.engine.models.frequency_model import FrequencyModel
-from zedloop.engine.models.state_space import Array
 from zedloop.engine.text import duration_text
 from zedloop.formats.folder import Folder
 from zedloop.formats.toml import parse_toml

@@ -11,10 +11,10 @@ from zedloop.design import entries
 from zedloop.design.context import Context
 from zedloop.design.models import own_states
 from zedloop.design.schema import DesignSpec, ScenarioSpec, ScheduleSpec, SignalSpec, TrackingSpec
+from zedloop.engine.arrays import Array
 from zedloop.engine.errors import DesignError, about
 from zedloop.engine.loop import Loop
 from zedloop.engine.models.scheduled.lfr import undeclared
-from zedloop.engine.models.state_space import Array
 from zedloop.formats.folder import Folder, inside
 from zedloop.formats.limits import SCENARIOS
 from zedloop.formats.recordings import read_signal

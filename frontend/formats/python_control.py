@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from zedloop.engine.arrays import Array
 from zedloop.engine.errors import DesignError
 from zedloop.engine.models.frequency_model import FrequencyModel, from_data, from_function
 from zedloop.engine.models.scheduled.lfr import LFR, Model
-from zedloop.engine.models.state_space import Array, StateSpace, absorb_delay, state_space
+from zedloop.engine.models.state_space import StateSpace, absorb_delay, state_space
 from zedloop.engine.models.zpk import from_entries, from_polynomials
 from zedloop.engine.plant import NonlinearPlant
 

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from zedloop.engine.arrays import AnyArray, Array
 from zedloop.engine.errors import DesignError
 from zedloop.engine.models.frequency_model import FrequencyModel, from_data
-from zedloop.engine.models.state_space import AnyArray, Array
 from zedloop.formats import limits
 from zedloop.formats.table import DataTable, read_table
 from zedloop.formats.text import shown

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from zedloop.engine.arrays import Array
 from zedloop.engine.errors import DesignError
 from zedloop.engine.models.frequency_model import FrequencyModel
-from zedloop.engine.models.state_space import Array
 from zedloop.formats.quantities import seconds
 from zedloop.formats.recordings import UNITS, given_units, measured, unit_named
 from zedloop.formats.text import shown

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from zedloop.engine.arrays import Array
 from zedloop.engine.errors import DesignError
-from zedloop.engine.models.state_space import Array
 from zedloop.formats import limits
 from zedloop.formats.text import listing, shown
 

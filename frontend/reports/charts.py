@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from zedloop.engine.models.state_space import AnyArray, Array
+from zedloop.engine.arrays import AnyArray, Array
 
 # A long line keeps its highest and lowest point in each of this many columns, so no peak is lost.
 COLUMNS = 600

@@ -14,10 +14,11 @@ from zedloop.codegen.render import render
 from zedloop.cosim.metrics import Traces
 from zedloop.engine.analysis.loop_gain import SampledLoopGain
 from zedloop.engine.analysis.response import closed_system
+from zedloop.engine.arrays import Array, ComplexArray
 from zedloop.engine.loop import LinearLoop, Loop
 from zedloop.engine.models.frequency import Response, continuous_poles
 from zedloop.engine.models.scheduled.box import describe
-from zedloop.engine.models.state_space import Array, ComplexArray, StateSpace
+from zedloop.engine.models.state_space import StateSpace
 from zedloop.engine.text import duration_text
 from zedloop.reports.charts import Axis, Chart, Mark, Series, chart
 from zedloop.reports.entries import DesignEntry, visible

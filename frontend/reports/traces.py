@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from zedloop.cosim.metrics import Traces
+from zedloop.engine.arrays import Array
 from zedloop.engine.loop import Loop
-from zedloop.engine.models.state_space import Array
 from zedloop.formats.output import TRACES
 from zedloop.reports.entries import DesignEntry, visible
 from zedloop.reports.report import result_of

@@ -10,8 +10,8 @@ import numpy as np
 
 from zedloop.codegen.harness import END, ESCAPE, FLIP, Kind, identity
 from zedloop.codegen.interface import Source
+from zedloop.engine.arrays import AnyArray
 from zedloop.engine.errors import DesignError, ToolError
-from zedloop.engine.models.state_space import AnyArray
 from zedloop.targets.chips.chip import INSTALL_MCU
 from zedloop.targets.runners.runner import ChipRunner
 

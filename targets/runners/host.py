@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 
 from zedloop.codegen.interface import Source
 from zedloop.codegen.render import render
+from zedloop.engine.arrays import AnyArray, Array
 from zedloop.engine.errors import DesignError, ToolError
-from zedloop.engine.models.state_space import AnyArray, Array
 from zedloop.targets.runners.runner import Entry
 from zedloop.targets.toolchain.cache import build, c_files
 from zedloop.targets.toolchain.compilers import host_compiler

@@ -21,8 +21,8 @@ from numpy.typing import ArrayLike
 
 from zedloop.codegen.interface import Source
 from zedloop.codegen.render import render
+from zedloop.engine.arrays import AnyArray, Array
 from zedloop.engine.errors import DesignError, ToolError, ZedloopError
-from zedloop.engine.models.state_space import AnyArray, Array
 from zedloop.targets.runners.host import HostRunner, load_library
 from zedloop.targets.runners.runner import Entry
 from zedloop.targets.toolchain.cache import CompileError, build

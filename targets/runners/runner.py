@@ -7,7 +7,7 @@ from typing import Protocol, Self
 import numpy as np
 
 from zedloop.codegen.interface import Interface
-from zedloop.engine.models.state_space import AnyArray, Array
+from zedloop.engine.arrays import AnyArray, Array
 
 
 @dataclass(frozen=True)

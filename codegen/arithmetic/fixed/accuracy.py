@@ -10,8 +10,9 @@ from zedloop.codegen.arithmetic.fixed.forms import is_power_of_two
 from zedloop.codegen.arithmetic.fixed.gains import peak_gains
 from zedloop.codegen.arithmetic.fixed.scaling import Plan, disturbed
 from zedloop.codegen.arithmetic.realization import INTEGRATOR, Realization
+from zedloop.engine.arrays import Array
 from zedloop.engine.models.frequency import Response
-from zedloop.engine.models.state_space import Array, StateSpace, parallel
+from zedloop.engine.models.state_space import StateSpace, parallel
 
 # The float64 model that the code is compared with rounds too, by this fraction of full scale.
 MODEL_ROUNDING = 2.0**-38

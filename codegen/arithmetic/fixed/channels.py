@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from zedloop.codegen.interface import Interface
+from zedloop.engine.arrays import Array
 from zedloop.engine.blocks import Block
 from zedloop.engine.errors import DesignError
-from zedloop.engine.models.state_space import Array, StateSpace
+from zedloop.engine.models.state_space import StateSpace
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,8 @@ from zedloop.codegen.arithmetic.fixed.channels import Channels
 from zedloop.codegen.arithmetic.fixed.forms import FixedForm, forms
 from zedloop.codegen.arithmetic.fixed.scaling import Plan, Word, needed_peaks, scale
 from zedloop.codegen.arithmetic.fixed.stages import DoesNotFit
-from zedloop.engine.models.state_space import AnyArray, Array, StateSpace
+from zedloop.engine.arrays import AnyArray, Array
+from zedloop.engine.models.state_space import StateSpace
 
 # Word lengths that cost the same on a 32-bit chip. Signal and weight share the bits of the sum.
 NARROW = (Word(17, 32), Word(15, 32), Word(19, 32))

@@ -12,7 +12,7 @@ import numpy as np
 from zedloop.codegen.arithmetic.emitter import Emitter
 from zedloop.codegen.arithmetic.fixed.stages import Stage
 from zedloop.codegen.ir import nodes as ir
-from zedloop.engine.models.state_space import Array
+from zedloop.engine.arrays import Array
 
 SIGNED: dict[int, ir.Format] = {16: "int16", 32: "int32", 64: "int64"}
 

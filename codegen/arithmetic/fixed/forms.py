@@ -21,8 +21,9 @@ from zedloop.codegen.arithmetic.realization import (
     realizations,
 )
 from zedloop.engine.antiwindup.gain import Windup, antiwindup
+from zedloop.engine.arrays import AnyArray, Array
 from zedloop.engine.models.modes import growth, minimal, modal_parts
-from zedloop.engine.models.state_space import AnyArray, Array, StateSpace, parallel
+from zedloop.engine.models.state_space import StateSpace, parallel
 from zedloop.engine.models.zpk import Roots, delta_zpk, pair_roots
 
 # A stable controller whose peak gain exceeds this multiple of the output's range winds up as an

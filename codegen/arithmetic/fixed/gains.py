@@ -10,7 +10,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from zedloop.engine.models.state_space import AnyArray, Array
+from zedloop.engine.arrays import AnyArray, Array
 
 # There are 2^5 windows of each length, which overstates a ringing response by about a tenth.
 WINDOW_DOUBLINGS = 5

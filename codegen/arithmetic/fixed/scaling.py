@@ -10,7 +10,8 @@ from zedloop.codegen.arithmetic.fixed.gains import joint_peak, peak_gains
 from zedloop.codegen.arithmetic.fixed.stages import DoesNotFit, Stage, quantize
 from zedloop.codegen.arithmetic.realization import Realization
 from zedloop.engine.antiwindup.rest import resting_state
-from zedloop.engine.models.state_space import AnyArray, Array, StateSpace
+from zedloop.engine.arrays import AnyArray, Array
+from zedloop.engine.models.state_space import StateSpace
 
 # The margin on each guess at a peak, which must also cover rounding; and the most guesses.
 GUESS, ATTEMPTS = 1.02, 5

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from zedloop.engine.models.state_space import AnyArray, Array
+from zedloop.engine.arrays import AnyArray, Array
 
 # No finer than float64 can hold beside 1, so that the model of the code is exact.
 MOST_SHIFT = 52

@@ -7,7 +7,7 @@ import numpy as np
 
 from zedloop.codegen.arithmetic.emitter import Emitter
 from zedloop.codegen.ir import nodes as ir
-from zedloop.engine.models.state_space import Array
+from zedloop.engine.arrays import Array
 
 TERMS_IN_A_LINE = 3
 

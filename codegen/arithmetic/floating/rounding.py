@@ -11,9 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from zedloop.codegen.arithmetic.realization import EPSILON, INTEGRATOR, Realization
+from zedloop.engine.arrays import Array, ComplexArray
 from zedloop.engine.models.frequency import BATCH, Resolvent, Response, frequency_grid
 from zedloop.engine.models.modes import growth
-from zedloop.engine.models.state_space import Array, ComplexArray, StateSpace
+from zedloop.engine.models.state_space import StateSpace
 
 # One rounding has a standard deviation of 0.42 unit roundoffs, and a sum of many peaks near four
 # standard deviations.

@@ -9,7 +9,7 @@ from zedloop.codegen.arithmetic.realization import Realization
 from zedloop.codegen.blocks.kernel import Dynamics, Locals, copy_signals, read_state, state_field
 from zedloop.codegen.ir import nodes as ir
 from zedloop.engine.antiwindup.gain import Windup
-from zedloop.engine.models.state_space import AnyArray, Array
+from zedloop.engine.arrays import AnyArray, Array
 
 # With more states than this, gcc runs out of registers if it is left to interleave their sums.
 FEW_STATES = 8

@@ -16,10 +16,11 @@ from zedloop.codegen.kernel import Kernel
 from zedloop.codegen.options import CodeOptions
 from zedloop.engine.antiwindup.gain import Windup, antiwindup
 from zedloop.engine.antiwindup.rest import resting_state
+from zedloop.engine.arrays import Array
 from zedloop.engine.blocks import Block
 from zedloop.engine.errors import DesignError
 from zedloop.engine.models.modes import growth
-from zedloop.engine.models.state_space import Array, StateSpace
+from zedloop.engine.models.state_space import StateSpace
 
 # The rounding error is an estimate, so a cheaper realisation is taken only if this multiple of its
 # error is within the tolerance.

@@ -6,11 +6,11 @@ import numpy as np
 
 from zedloop.codegen.arithmetic.floating.emitter import FloatEmitter
 from zedloop.codegen.ir.nodes import Comment, Expression
+from zedloop.engine.arrays import Array
 from zedloop.engine.linalg.matrices import balancing
 from zedloop.engine.models.scheduled.box import ends
 from zedloop.engine.models.scheduled.elimination import DiagonalBlock
 from zedloop.engine.models.scheduled.lfr import LFR
-from zedloop.engine.models.state_space import Array
 
 
 def solve_delta(

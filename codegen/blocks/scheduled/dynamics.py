@@ -13,11 +13,11 @@ from zedloop.codegen.blocks.kernel import Dynamics, Locals, read_state
 from zedloop.codegen.blocks.scheduled.delta_solve import solve_delta
 from zedloop.codegen.ir import nodes as ir
 from zedloop.engine.antiwindup.scheduled import GainRegion, ScheduledWindup
+from zedloop.engine.arrays import AnyArray, Array
 from zedloop.engine.models.scheduled.box import ends, grid
 from zedloop.engine.models.scheduled.elimination import elimination_plan
 from zedloop.engine.models.scheduled.lfr import LFR
 from zedloop.engine.models.scheduled.sparsity import dependence
-from zedloop.engine.models.state_space import AnyArray, Array
 
 # A difference below this fraction of its terms is rounding error, and is taken as zero.
 CANCELLED = 1e-13

@@ -15,11 +15,11 @@ from zedloop.codegen.interface import Interface
 from zedloop.codegen.options import CodeOptions
 from zedloop.engine.antiwindup.rest import scheduled_rest
 from zedloop.engine.antiwindup.scheduled import scheduled_windup
+from zedloop.engine.arrays import AnyArray
 from zedloop.engine.blocks import Block
 from zedloop.engine.errors import DesignError
 from zedloop.engine.models.scheduled.box import describe, ends, grid
 from zedloop.engine.models.scheduled.lfr import LFR, require_well_posed
-from zedloop.engine.models.state_space import AnyArray
 
 # A state always has a compensated sum if, somewhere in the box, it retains this fraction of its
 # value for about this many samples. Any integrator does.

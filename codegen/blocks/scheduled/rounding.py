@@ -16,11 +16,12 @@ from zedloop.codegen.blocks.kernel import Locals
 from zedloop.codegen.blocks.scheduled.dynamics import Equations
 from zedloop.codegen.ir import nodes as ir
 from zedloop.engine.analysis.worst_case import least_on_grids, worst_over_box
+from zedloop.engine.arrays import AnyArray, Array
 from zedloop.engine.models.frequency import Response
 from zedloop.engine.models.scheduled.box import Point, ends, grid, named
 from zedloop.engine.models.scheduled.lfr import LFR
 from zedloop.engine.models.scheduled.sparsity import components
-from zedloop.engine.models.state_space import AnyArray, Array, StateSpace
+from zedloop.engine.models.state_space import StateSpace
 
 # Where the schedule takes the gain to zero, the relative error has no bound. So an output is taken
 # to be at least this fraction of its largest size in the box.

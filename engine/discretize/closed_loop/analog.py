@@ -4,18 +4,11 @@ import numpy as np
 
 from zedloop.engine.analysis.loop_gain import feedback
 from zedloop.engine.analysis.margins import continuous_delay_margin
+from zedloop.engine.arrays import AnyArray, Array, ComplexArray
 from zedloop.engine.models.frequency import PEAK_OFFSETS, Response, continuous_poles, merged
 from zedloop.engine.models.modes import split_integrators
 from zedloop.engine.models.pade import rational
-from zedloop.engine.models.state_space import (
-    AnyArray,
-    Array,
-    ComplexArray,
-    StateSpace,
-    balanced,
-    series,
-    static,
-)
+from zedloop.engine.models.state_space import StateSpace, balanced, series, static
 
 # Approximate poles only place grid points and set time scales. Responses use the exact delay.
 PADE_ORDER = 8

@@ -12,9 +12,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from zedloop.engine.arrays import Array, ComplexArray
 from zedloop.engine.discretize.closed_loop.lifting import Lifted, Operator
 from zedloop.engine.linalg.matrices import adjoint
-from zedloop.engine.models.state_space import Array, ComplexArray
 
 # At the floor itself a disc shrinks to a point, and its outer factor does not exist.
 ABOVE_FLOOR = 1.01

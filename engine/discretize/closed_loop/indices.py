@@ -5,12 +5,13 @@ from collections.abc import Callable
 import numpy as np
 
 from zedloop.engine.analysis.loop_gain import is_loop_stable
+from zedloop.engine.arrays import Array
 from zedloop.engine.discretize.closed_loop.analog import AnalogLoop, decaying_poles
 from zedloop.engine.discretize.closed_loop.lifting import OWN_BLOCKS, Operator
 from zedloop.engine.fitting.grids import ZOOMS, Supremum, supremum
 from zedloop.engine.models.frequency import Response
 from zedloop.engine.models.modes import is_stable
-from zedloop.engine.models.state_space import Array, StateSpace
+from zedloop.engine.models.state_space import StateSpace
 
 # Points around a resonance, in half-widths: enough to find a peak, which is then refined.
 PEAK_FINDERS = np.array([-2.0, -0.7, 0.0, 0.7, 2.0])

@@ -4,11 +4,11 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from zedloop.engine.arrays import AnyArray, Array, ComplexArray
 from zedloop.engine.discretize.closed_loop.lifting import Lifted
 from zedloop.engine.discretize.closed_loop.parametrization import Tunable
 from zedloop.engine.fitting.levenberg_marquardt import levenberg_marquardt
 from zedloop.engine.linalg.matrices import adjoint, real_rows
-from zedloop.engine.models.state_space import AnyArray, Array, ComplexArray
 
 # A step that lowers the sum of squares by less than 0.01% is the last.
 STALLED = 1 - (1 - 1e-4) ** 0.5

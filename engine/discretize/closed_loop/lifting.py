@@ -20,9 +20,9 @@ from functools import cached_property
 
 import numpy as np
 
+from zedloop.engine.arrays import Array, ComplexArray
 from zedloop.engine.discretize.closed_loop.analog import AnalogLoop
 from zedloop.engine.linalg.matrices import adjoint, inverse
-from zedloop.engine.models.state_space import Array, ComplexArray
 
 # Harmonics on each side that are summed one by one: the norm is then good to about 0.05%.
 SINGLE = 8

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from zedloop.engine.arrays import Array, ComplexArray
 from zedloop.engine.discretize.closed_loop.four_block import Discs
 from zedloop.engine.discretize.closed_loop.least_squares import (
     FrobeniusCost,
@@ -20,7 +21,6 @@ from zedloop.engine.discretize.closed_loop.lifting import Operator
 from zedloop.engine.discretize.closed_loop.parametrization import Tunable
 from zedloop.engine.discretize.closed_loop.stabilization import StabilityConstraint
 from zedloop.engine.linalg.matrices import adjoint, inverse
-from zedloop.engine.models.state_space import Array, ComplexArray
 
 # The level stays this far above the floor, where the discs are singular.
 ABOVE_FLOOR = 1.0002

@@ -17,12 +17,13 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
+from zedloop.engine.arrays import AnyArray, Array, ComplexArray
 from zedloop.engine.discretize.closed_loop.analog import AnalogLoop
 from zedloop.engine.linalg.schur import diagonal_blocks, real_schur
 from zedloop.engine.models.frequency import Resolvent, Response
 from zedloop.engine.models.hold import flow, split_delay
 from zedloop.engine.models.modes import StabilitySplit
-from zedloop.engine.models.state_space import AnyArray, Array, ComplexArray, StateSpace, parallel
+from zedloop.engine.models.state_space import StateSpace, parallel
 
 # A free pole may be this many times slower than the slowest of the analog design, and no more.
 SLOWER = 10

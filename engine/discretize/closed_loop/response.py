@@ -13,6 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from zedloop.engine.arrays import AnyArray, Array, ComplexArray
 from zedloop.engine.discretize.closed_loop.analog import AnalogLoop
 from zedloop.engine.discretize.closed_loop.least_squares import descend, real_columns, real_parts
 from zedloop.engine.discretize.closed_loop.lifting import harmonics
@@ -20,7 +21,7 @@ from zedloop.engine.discretize.closed_loop.parametrization import Tunable
 from zedloop.engine.discretize.closed_loop.stabilization import StabilityConstraint
 from zedloop.engine.linalg.matrices import adjoint, inverse
 from zedloop.engine.models.frequency import Response
-from zedloop.engine.models.state_space import AnyArray, Array, ComplexArray, StateSpace
+from zedloop.engine.models.state_space import StateSpace
 
 # T in time constants of the slowest analog mode: the weight is near 1 while the response lasts.
 HORIZON = 20

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from zedloop.engine.arrays import AnyArray, Array, ComplexArray
 from zedloop.engine.discretize.closed_loop.analog import AnalogLoop, decaying_poles
 from zedloop.engine.discretize.closed_loop.indices import norm
 from zedloop.engine.discretize.closed_loop.least_squares import FrobeniusCost
@@ -21,14 +22,7 @@ from zedloop.engine.discretize.closed_loop.stabilization import StabilityConstra
 from zedloop.engine.linalg.gramians import balanced_truncation
 from zedloop.engine.linalg.matrices import adjoint, real_rows
 from zedloop.engine.models.frequency import Resolvent, merged
-from zedloop.engine.models.state_space import (
-    AnyArray,
-    Array,
-    ComplexArray,
-    StateSpace,
-    balanced,
-    block_diagonal,
-)
+from zedloop.engine.models.state_space import StateSpace, balanced, block_diagonal
 from zedloop.engine.models.zpk import from_zpk
 
 RANDOM_GUESSES = 5

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from zedloop.engine.analysis.loop_gain import SampledLoopGain, feedback
+from zedloop.engine.arrays import AnyArray, Array, ComplexArray
 from zedloop.engine.discretize.classical import tustin
 from zedloop.engine.discretize.closed_loop.analog import AnalogLoop
 from zedloop.engine.discretize.closed_loop.least_squares import descend
@@ -13,16 +14,7 @@ from zedloop.engine.models.frequency import Response, continuous_poles
 from zedloop.engine.models.hold import split_delay
 from zedloop.engine.models.modes import growth
 from zedloop.engine.models.pade import pade
-from zedloop.engine.models.state_space import (
-    AnyArray,
-    Array,
-    ComplexArray,
-    StateSpace,
-    absorb_delay,
-    diagonal,
-    series,
-    static,
-)
+from zedloop.engine.models.state_space import StateSpace, absorb_delay, diagonal, series, static
 
 # The sampled loop may settle this many times more slowly than the analog one, and no more.
 SLOWER = 50

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from zedloop.engine.arrays import Array
 from zedloop.engine.fitting.continuous import ExactPart, exact_part
 from zedloop.engine.fitting.discretization_error import Band, TimeInvariant, hold
 from zedloop.engine.fitting.exact_modes import check_below_nyquist
@@ -14,7 +15,7 @@ from zedloop.engine.models.frequency import Response
 from zedloop.engine.models.frequency_model import FrequencyModel
 from zedloop.engine.models.hold import flow
 from zedloop.engine.models.modes import minimal, split_by_stability
-from zedloop.engine.models.state_space import Array, StateSpace, balanced, parallel
+from zedloop.engine.models.state_space import StateSpace, balanced, parallel
 
 # This many samples of delay are left to the fit, which can use them to make up for the hold's lag.
 SLACK_SAMPLES = 2

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from zedloop.engine.arrays import Array
 from zedloop.engine.discretize.classical import tustin, zoh
 from zedloop.engine.discretize.loewner.decomposition import Decomposition
 from zedloop.engine.errors import DesignError
@@ -17,7 +18,7 @@ from zedloop.engine.fitting.nehari import balanced_realisation
 from zedloop.engine.linalg.matrices import gains
 from zedloop.engine.models.frequency import Response, merged
 from zedloop.engine.models.modes import is_stable
-from zedloop.engine.models.state_space import Array, StateSpace, static
+from zedloop.engine.models.state_space import StateSpace, static
 
 Projection = Callable[[StateSpace], StateSpace]
 

@@ -11,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from zedloop.engine.analysis.worst_case import least_on_grids
+from zedloop.engine.arrays import AnyArray, Array
 from zedloop.engine.discretize.methods import SCHEDULED, chosen_degree, convergence_order
 from zedloop.engine.errors import DesignError
 from zedloop.engine.models.modes import growth
 from zedloop.engine.models.scheduled.box import Point, describe
 from zedloop.engine.models.scheduled.lfr import LFR
-from zedloop.engine.models.state_space import AnyArray, Array
 
 # A pole this small, relative to the state matrix's fastest, is an integrator: rounding moves a
 # double one by the square root of the machine's precision.

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from zedloop.engine.arrays import Array
 from zedloop.engine.discretize.methods import SCHEDULED, convergence_order, discretize_lfr
 from zedloop.engine.discretize.scheduled_analysis.bounds import (
     Bound,
@@ -16,7 +17,7 @@ from zedloop.engine.errors import DesignError
 from zedloop.engine.models.hold import flow
 from zedloop.engine.models.scheduled.box import Point, ends, grid
 from zedloop.engine.models.scheduled.lfr import LFR, unpacked
-from zedloop.engine.models.state_space import Array, StateSpace
+from zedloop.engine.models.state_space import StateSpace
 
 SAMPLES = 400
 # An unstable model's run ends when it has grown by e^10, before the growth hides all else.

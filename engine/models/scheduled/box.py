@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from zedloop.engine.models.state_space import Array
+from zedloop.engine.arrays import Array
 
 Ranges = Mapping[str, tuple[float, float]]
 Point = dict[str, float]

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from zedloop.engine.arrays import AnyArray, Array
 from zedloop.engine.models.scheduled.box import ends
 from zedloop.engine.models.scheduled.lfr import LFR
 from zedloop.engine.models.scheduled.sparsity import components
 from zedloop.engine.models.scheduled.well_posedness import halved
-from zedloop.engine.models.state_space import AnyArray, Array
 
 # An order is safe when no step can magnify rounding more than this: five bits.
 GROWTH = 32.0

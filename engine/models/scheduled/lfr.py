@@ -7,10 +7,11 @@ from typing import ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from zedloop.engine.arrays import AnyArray, Array
 from zedloop.engine.errors import DesignError
 from zedloop.engine.models.scheduled.box import Point, Ranges, describe, ends, named
 from zedloop.engine.models.scheduled.well_posedness import find_singularity
-from zedloop.engine.models.state_space import AnyArray, Array, StateSpace, checked_matrix
+from zedloop.engine.models.state_space import StateSpace, checked_matrix
 
 
 @dataclass(frozen=True, eq=False)

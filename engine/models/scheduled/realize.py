@@ -15,12 +15,13 @@ from itertools import zip_longest
 
 import numpy as np
 
+from zedloop.engine.arrays import AnyArray
 from zedloop.engine.errors import DesignError
 from zedloop.engine.models.scheduled.box import Ranges
 from zedloop.engine.models.scheduled.expression import RationalExpression, Value, expression, symbol
 from zedloop.engine.models.scheduled.lfr import LFR, require_well_posed
 from zedloop.engine.models.scheduled.network import Network, Signal, add, combine
-from zedloop.engine.models.state_space import AnyArray, state_space
+from zedloop.engine.models.state_space import state_space
 
 LAPLACE = "s"
 ZERO, ONE = expression(0), expression(1)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from zedloop.engine.models.state_space import AnyArray
+from zedloop.engine.arrays import AnyArray
 
 
 def dependence(matrix: AnyArray) -> AnyArray:

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from zedloop.engine.arrays import AnyArray, Array
 from zedloop.engine.models.scheduled.sparsity import components
-from zedloop.engine.models.state_space import AnyArray, Array
 
 # A loop counts as singular if a relative change this small in its entries makes it so. The test
 # cannot be exact, since rounding alone turns a double root into a complex pair.

@@ -10,8 +10,8 @@ from typing import Any
 import cffi
 import numpy as np
 
+from zedloop.engine.arrays import AnyArray
 from zedloop.engine.errors import ToolError
-from zedloop.engine.models.state_space import AnyArray
 from zedloop.targets.chips.chip import INSTALL_MCU, Chip
 from zedloop.targets.runners.emulators.emulator import (
     ENDLESS,

@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from zedloop.codegen.render import render
+from zedloop.engine.arrays import AnyArray
 from zedloop.engine.errors import ToolError
-from zedloop.engine.models.state_space import AnyArray
 from zedloop.targets.chips.chip import simavr_library
 from zedloop.targets.runners.emulators.emulator import (
     ENDLESS,
