@@ -127,7 +127,6 @@ class Loop:
 
     @property
     def middle(self) -> Array:
-        """The centre of the box."""
         return np.asarray(self.box.mean(axis=0))
 
     def grid(self, budget: int) -> Array:

@@ -8,13 +8,8 @@ import numpy as np
 from zedloop.engine.analysis.crossovers import Crossovers, gain_crossovers, loci
 from zedloop.engine.arrays import Array, ComplexArray
 from zedloop.engine.errors import DesignError
-from zedloop.engine.models.frequency import (
-    BATCH,
-    Resolvent,
-    Response,
-    continuous_poles,
-    frequency_grid,
-)
+from zedloop.engine.models import frequency
+from zedloop.engine.models.frequency import Resolvent, Response
 from zedloop.engine.models.hold import delayed_inputs, flow, loop_delay, with_older_input
 from zedloop.engine.models.modes import count_unstable
 from zedloop.engine.models.state_space import StateSpace, series
@@ -51,10 +46,10 @@ def feedback(loop: StateSpace) -> StateSpace:
 
 def loop_grid(models: list[StateSpace], top: float | None = None) -> Array:
     """Frequencies that show every feature of these models, up to `top` if that is given."""
-    poles = np.concatenate([continuous_poles(model) for model in models])
+    poles = np.concatenate([frequency.continuous_poles(model) for model in models])
     sizes = np.append(np.abs(poles), top or [])
     sizes = sizes[sizes > SLOWEST * sizes.max(initial=0.0)] if sizes.any() else np.ones(1)
-    return frequency_grid(poles, sizes.min() / REACH, top or sizes.max() * REACH)
+    return frequency.frequency_grid(poles, sizes.min() / REACH, top or sizes.max() * REACH)
 
 
 class SampledLoopGain:
@@ -110,7 +105,7 @@ class SampledLoopGain:
     @cached_property
     def _on_grid(self) -> tuple[ComplexArray, ComplexArray] | None:
         """K C (z I - A)^-1 and K D on the grid, which every fraction of delay shares."""
-        if len(self.grid) * self.plant.B.size > 16 * BATCH:
+        if len(self.grid) * self.plant.B.size > 16 * frequency.BATCH:
             return None
         step = np.expm1(1j * self.grid * self.h)
         K = self._response.at(step)

@@ -9,14 +9,8 @@ from scipy import linalg
 
 from zedloop.engine.arrays import ComplexArray
 from zedloop.engine.errors import DesignError
+from zedloop.engine.models import hold
 from zedloop.engine.models.bilinear import bilinear
-from zedloop.engine.models.hold import (
-    delayed_inputs,
-    flow,
-    ramp_flow,
-    split_delay,
-    with_older_input,
-)
 from zedloop.engine.models.state_space import StateSpace, diagonal, entry, series
 from zedloop.engine.models.zpk import delta_zpk, from_delta_zpk, from_entries, from_polynomials
 
@@ -26,12 +20,12 @@ THIRAN_ORDER = 3
 
 def zoh(model: StateSpace, h: float) -> StateSpace:
     """The zero-order hold: exact for inputs held between samples, with any delay."""
-    whole, fraction = split_delay(model.delay, h)
-    delta_A, held = flow(model.A, model.B, h)
+    whole, fraction = hold.split_delay(model.delay, h)
+    delta_A, held = hold.flow(model.A, model.B, h)
     if not fraction:
         return StateSpace(np.eye(model.states) + delta_A, held, model.C, model.D, h, whole * h)
-    newer, older = delayed_inputs(model.A, model.B, h, fraction)
-    return replace(with_older_input(model, delta_A, newer, older, h), delay=whole * h)
+    newer, older = hold.delayed_inputs(model.A, model.B, h, fraction)
+    return replace(hold.with_older_input(model, delta_A, newer, older, h), delay=whole * h)
 
 
 def from_zoh(model: StateSpace) -> StateSpace:
@@ -45,21 +39,21 @@ def from_zoh(model: StateSpace) -> StateSpace:
     with warnings.catch_warnings(action="ignore"):  # the accuracy is checked below
         whole = linalg.logm(np.block([[model.A, model.B], [np.zeros((m, n)), np.eye(m)]])).real / h
     found = replace(model, A=whole[:n, :n], B=whole[:n, n:], sample_time=None)
-    if not np.allclose(flow(found.A, found.B, h)[0], model.delta_A, rtol=1e-6, atol=1e-9):
+    if not np.allclose(hold.flow(found.A, found.B, h)[0], model.delta_A, rtol=1e-6, atol=1e-9):
         raise DesignError("the discrete model has no accurate continuous one", "Give that one.")
     return found
 
 
 def foh(model: StateSpace, h: float) -> StateSpace:
     """The first-order hold: exact for inputs that are linear between samples."""
-    delta_A, held, ramp = ramp_flow(model.A, model.B, h)
+    delta_A, held, ramp = hold.ramp_flow(model.A, model.B, h)
     A, B = np.eye(model.states) + delta_A, held + delta_A @ ramp
     return delayed(StateSpace(A, B, model.C, model.D + model.C @ ramp, h), model.delay)
 
 
 def impulse(model: StateSpace, h: float) -> StateSpace:
     """The sampled impulse response, scaled by h. Feedthrough stays feedthrough."""
-    A = np.eye(model.states) + flow(model.A, model.B, h)[0]
+    A = np.eye(model.states) + hold.flow(model.A, model.B, h)[0]
     rational = StateSpace(A, h * A @ model.B, model.C, model.D + h * model.C @ model.B, h)
     return delayed(rational, model.delay)
 
@@ -122,7 +116,7 @@ def tustin(model: StateSpace, h: float, prewarp: float = 0.0) -> StateSpace:
 def delayed(model: StateSpace, delay: float) -> StateSpace:
     """A sampled model with `delay` seconds added: whole samples, and a Thiran all-pass filter."""
     h = model.sample_time or math.nan
-    whole, fraction = split_delay(delay, h)
+    whole, fraction = hold.split_delay(delay, h)
     if fraction:
         # The filter is best when its own delay is within half a sample of its order.
         nearest = max(round(delay / h), 1)

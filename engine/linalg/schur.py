@@ -28,7 +28,7 @@ def diagonal_blocks(T: Array) -> Iterator[slice]:
         start = end
 
 
-def schur_eigenvalues(T: Array) -> ComplexArray:
+def eigenvalues(T: Array) -> ComplexArray:
     """The eigenvalues of a real Schur form, in the order of its diagonal."""
     values = T.diagonal().astype(np.complex128)
     imaginary = 1j * np.sqrt(np.abs(T.diagonal(1) * T.diagonal(-1)))

@@ -9,15 +9,8 @@ from scipy import linalg
 from scipy.linalg import lapack
 
 from zedloop.engine.arrays import AnyArray, Array, ComplexArray
+from zedloop.engine.linalg import schur
 from zedloop.engine.linalg.matrices import balancing
-from zedloop.engine.linalg.schur import (
-    block_size,
-    coupling,
-    decouple,
-    deflate,
-    real_schur,
-    schur_eigenvalues,
-)
 from zedloop.engine.models.frequency import Response
 from zedloop.engine.models.state_space import StateSpace, balanced, parallel
 
@@ -87,13 +80,13 @@ def split(
     """
     T, Z, B, C = _schur(model)
     shift = 0.0 if model.sample_time is None else 1.0
-    mask = np.asarray(chosen(schur_eigenvalues(T) + shift), dtype=np.int32)
+    mask = np.asarray(chosen(schur.eigenvalues(T) + shift), dtype=np.int32)
     k = int(mask.sum())
     if 0 < k < model.states:
         T, Q, _, _, k, *_ = lapack.dtrsen(mask, T, np.eye(len(T)), job="N")
         Z, B, C = Z @ Q, Q.T @ B, C @ Q
     if 0 < k < model.states:  # k has grown if only one pole of a complex pair was marked
-        decouple(coupling(T, 0, k), 0, k, B, C)
+        schur.decouple(schur.coupling(T, 0, k), 0, k, B, C)
     first = replace(model, D=np.zeros_like(model.D)).with_delta_A(T[:k, :k], B[:k], C[:, :k])
     return first, model.with_delta_A(T[k:, k:], B[k:], C[:, k:]), Z[:, :k]
 
@@ -109,10 +102,10 @@ def split_integrators(model: StateSpace) -> tuple[StateSpace, StateSpace]:
     while k < len(A):
         if np.linalg.svd(A[k:, k:], compute_uv=False)[-1] > NULL * size:
             break
-        k += deflate(A, B, C, k, NULL * size)
+        k += schur.deflate(A, B, C, k, NULL * size)
     if 0 < k < len(A):
         X = linalg.solve_sylvester(A[:k, :k], -A[k:, k:], -A[:k, k:])
-        decouple(np.asarray(X, dtype=np.float64), 0, k, B, C)
+        schur.decouple(np.asarray(X, dtype=np.float64), 0, k, B, C)
     chain = replace(model, D=np.zeros_like(model.D)).with_delta_A(A[:k, :k], B[:k], C[:, :k])
     return chain, model.with_delta_A(A[k:, k:], B[k:], C[:, k:])
 
@@ -138,21 +131,21 @@ def modal_parts(model: StateSpace, bound: float, together: float = 0.0) -> list[
     if not bound:
         return [bare.with_delta_A(T, B, C)]
     while start < n:
-        end = start + block_size(T, start)
+        end = start + schur.block_size(T, start)
         while end < n:
-            eigenvalues = schur_eigenvalues(T)
+            eigenvalues = schur.eigenvalues(T)
             gaps = np.abs(eigenvalues[end:, None] - eigenvalues[start:end]).min(axis=1)
             nearest = end + int(np.argmin(gaps))
             if not together or gaps.min() > together * (abs(eigenvalues[nearest]) + floor):
-                X = coupling(T, start, end)
+                X = schur.coupling(T, start, end)
                 if np.abs(X).max() <= bound:
-                    decouple(X, start, end, B, C)
+                    schur.decouple(X, start, end, B, C)
                     T[start:end, end:] = 0.0
                     break
-            if nearest >= end + block_size(T, end):
+            if nearest >= end + schur.block_size(T, end):
                 T, Q, _ = lapack.dtrexc(T, np.eye(n), nearest + 1, end + 1)
                 B, C = Q.T @ B, C @ Q
-            end += block_size(T, end)
+            end += schur.block_size(T, end)
         block = slice(start, end)
         parts.append(bare.with_delta_A(T[block, block].copy(), B[block].copy(), C[:, block].copy()))
         start = end
@@ -209,5 +202,5 @@ def _schur(model: StateSpace) -> tuple[Array, Array, Array, Array]:
     if model.states == 0:
         return model.A, model.A, model.B, model.C
     s = balancing(model.delta_A, model.B, model.C)
-    T, Q = real_schur(model.delta_A * s / s[:, None])
+    T, Q = schur.real_schur(model.delta_A * s / s[:, None])
     return T, Q * s[:, None], Q.T @ (model.B / s[:, None]), model.C * s @ Q

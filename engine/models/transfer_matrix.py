@@ -9,18 +9,12 @@ import numpy as np
 
 from zedloop.engine.arrays import Array, ComplexArray
 from zedloop.engine.errors import DesignError
+from zedloop.engine.models import zpk
 from zedloop.engine.models.frequency import Response
 from zedloop.engine.models.frequency_model import FrequencyModel, from_fractions, rational_form
 from zedloop.engine.models.modes import minimal
 from zedloop.engine.models.quasi_polynomials import Fraction, S, exp
 from zedloop.engine.models.state_space import StateSpace, absorb_delay, entry, parallel
-from zedloop.engine.models.zpk import (
-    delta_zpk,
-    from_entries,
-    from_polynomials,
-    from_zpk,
-    roots_in_z,
-)
 
 # Relative errors of a realisation against its expression. Above the first, another realisation is
 # tried. The second is what float32 code may miss it by, and above that the expression is refused.
@@ -48,7 +42,7 @@ def from_written(
     if inner or not math.isclose(min(delays), max(delays), rel_tol=1e-11):
         return from_fractions([[each.fraction for each in row] for row in rows])
     models = [[replace(_accurate(each, sample_time), delay=0.0) for each in row] for row in rows]
-    return replace(from_entries(models), delay=min(delays))
+    return replace(zpk.from_entries(models), delay=min(delays))
 
 
 def _accurate(written: WrittenEntry, sample_time: float | None) -> StateSpace:
@@ -78,11 +72,11 @@ def _realised(fraction: Fraction, sample_time: float | None) -> StateSpace:
         [np.array(factor.terms[0][1][::-1]) for factor in side]
         for side in (fraction.numerator, fraction.denominator)
     )
-    zeros, poles = ([r for c in side for r in roots_in_z(c)] for side in (above, below))
+    zeros, poles = ([r for c in side for r in zpk.roots_in_z(c)] for side in (above, below))
     if len(zeros) <= len(poles) and not np.any(poles):  # an FIR filter is best kept as its taps
         taps = reduce(np.convolve, above, np.array([fraction.gain]))
-        return from_polynomials(taps, np.eye(1, len(poles) + 1)[0], sample_time)
-    return from_zpk(zeros, poles, fraction.gain, sample_time)
+        return zpk.from_polynomials(taps, np.eye(1, len(poles) + 1)[0], sample_time)
+    return zpk.from_zpk(zeros, poles, fraction.gain, sample_time)
 
 
 def _error(model: StateSpace, written: WrittenEntry) -> float:
@@ -122,7 +116,7 @@ def with_path_delays(paths: list[list[StateSpace]], delays: Array) -> StateSpace
         [absorb_delay(replace(g, delay=period * extra[i, j])) for j, g in enumerate(row)]
         for i, row in enumerate(paths)
     ]
-    return replace(from_entries(late), delay=float(delays.min()))
+    return replace(zpk.from_entries(late), delay=float(delays.min()))
 
 
 def _fraction(model: StateSpace) -> Fraction:
@@ -133,7 +127,7 @@ def _fraction(model: StateSpace) -> Fraction:
         ]
         return reduce(Fraction.__mul__, factors, Fraction(1.0))
 
-    zeros, poles, gain = delta_zpk(model)
+    zeros, poles, gain = zpk.delta_zpk(model)
     # Rounding leaves an integrator's pole just to either side of 0.
     poles = np.where(np.abs(poles) <= 1e-12 * np.abs(poles).max(initial=0.0), 0, poles)
     return product(zeros) / product(poles) * gain

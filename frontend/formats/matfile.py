@@ -10,15 +10,8 @@ from typing import Any
 import numpy as np
 
 from zedloop.engine.errors import DesignError
-from zedloop.formats import limits
-from zedloop.formats.values import (
-    SAVE_OBJECT,
-    Struct,
-    Unreadable,
-    cell_array,
-    class_object,
-    refusing_damage,
-)
+from zedloop.formats import limits, values
+from zedloop.formats.values import Struct, Unreadable
 
 HEADER = 128
 # The types of elements, and the classes of arrays, of the MAT-File Format's tables 1-1 and 1-3.
@@ -42,9 +35,9 @@ def read_matfile(data: bytes) -> Struct:
         raise DesignError(
             "it is a version 7.3 (HDF5) file",
             "Save it again in MATLAB by: s = load('old.mat'); save('model.mat', '-struct', 's', "
-            f"'-v7'). If the model is an object in sys: {SAVE_OBJECT}",
+            f"'-v7'). If the model is an object in sys: {values.SAVE_OBJECT}",
         )
-    with refusing_damage():
+    with values.refusing_damage():
         if is_matfile(data):
             return _Checker(data).variables()
         if 0 not in data[:4]:
@@ -66,7 +59,7 @@ def _plain(value: Any) -> Any:
     kind = type(value).__name__
     if kind in ("MatlabOpaque", "MatlabObject", "MatlabFunction"):
         unnamed = "class" if "Opaque" in kind else "function"
-        return class_object(getattr(value, "classname", unnamed))
+        return values.class_object(getattr(value, "classname", unnamed))
     if hasattr(value, "toarray"):
         if 8 * math.prod(value.shape) > limits.MOST_BYTES // 4:
             return Unreadable("a sparse matrix is too large to fill in", "Reduce the model.")
@@ -80,8 +73,8 @@ def _plain(value: Any) -> Any:
     items = list(value.ravel(order="F"))
     if names := value.dtype.names:
         structs = [{name: _plain(item[name]) for name in names} for item in items]
-        return structs[0] if value.shape == (1, 1) else cell_array(structs, value.shape)
-    return cell_array([_plain(item) for item in items], value.shape)
+        return structs[0] if value.shape == (1, 1) else values.cell_array(structs, value.shape)
+    return values.cell_array([_plain(item) for item in items], value.shape)
 
 
 class _Checker:
@@ -112,7 +105,7 @@ class _Checker:
             self.data, self.at = memoryview(whole), 0
             name, class_name = self.array(0)
             if class_name:  # scipy calls every class object "None", so their names are taken here
-                found[name] = class_object(class_name)
+                found[name] = values.class_object(class_name)
             elif name:  # the variable without a name is the objects' private store
                 found |= _loaded(self.file[:HEADER] + whole)
                 limits.VARIABLES.check(len(found))

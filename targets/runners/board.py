@@ -49,14 +49,7 @@ class Board(ChipRunner):
     Nothing is sent twice once the board has answered: a line that loses bytes ends the run.
     """
 
-    def __init__(
-        self,
-        source: Source,
-        port: str,
-        baud: int = 115200,
-        timeout: float = TIMEOUT,
-        greeting_timeout: float = GREETING_TIMEOUT,
-    ) -> None:
+    def __init__(self, source: Source, port: str, baud: int = 115200) -> None:
         try:
             import serial
         except ImportError:
@@ -68,7 +61,7 @@ class Board(ChipRunner):
         # Ten bits to a byte, and every byte may need an escape.
         values = io.inputs + io.parameters + io.outputs
         self._on_wire = 20 * (20 + values * io.dtype.itemsize) / baud
-        self._timeout = timeout + self._on_wire
+        self._timeout = TIMEOUT + self._on_wire
         try:
             self._port = serial.Serial(
                 port, baud, timeout=POLL, write_timeout=self._timeout, exclusive=True
@@ -81,7 +74,7 @@ class Board(ChipRunner):
                 "permissions.",
             ) from None
         try:
-            self._greet(identity(source), greeting_timeout)
+            self._greet(identity(source))
             self.restart()
         except BaseException:
             self.close()
@@ -101,9 +94,9 @@ class Board(ChipRunner):
         with suppress(OSError):
             self._port.close()
 
-    def _greet(self, expected: bytes, patience: float) -> None:
+    def _greet(self, expected: bytes) -> None:
         """Send HELLO until the board answers, skipping boot messages and an earlier run's bytes."""
-        deadline = time.monotonic() + patience
+        deadline = time.monotonic() + GREETING_TIMEOUT
         # A lone END between greetings closes any broken frame. Otherwise the board would report the
         # damage just as the next greeting arrives, and a UART without a FIFO would lose each one.
         calls = cycle([frame(Kind.HELLO, 0), bytes([END])])
@@ -121,7 +114,7 @@ class Board(ChipRunner):
                 f"It runs other firmware, or at another baud rate. {_FLASH}",
             )
         raise self._error(
-            f"did not answer within {patience:g} s",
+            f"did not answer within {GREETING_TIMEOUT:g} s",
             "Check that it has power and runs the harness, at this baud rate.",
         )
 

@@ -9,12 +9,9 @@ from zedloop.codegen.interface import Source
 from zedloop.codegen.render import render
 from zedloop.engine.errors import DesignError, ToolError
 from zedloop.targets.chips.chip import FLOATS, Chip
+from zedloop.targets.toolchain import compilers
 from zedloop.targets.toolchain.cache import CompileError, build, c_files
-from zedloop.targets.toolchain.compilers import (
-    Toolchain,
-    choose_toolchain,
-    zig_toolchain,
-)
+from zedloop.targets.toolchain.compilers import Toolchain
 from zedloop.targets.toolchain.elf import Image, read_image
 
 STATE = "zedloop_instance"
@@ -53,7 +50,7 @@ def build_firmware(
     source: Source, chip: Chip, compiler: str | None = None, flags: Sequence[str] = ()
 ) -> Firmware:
     """Compile and link. Code that does not fit in the part's memory is a DesignError."""
-    tools = choose_toolchain(chip, compiler, flags)
+    tools = compilers.choose_toolchain(chip, compiler, flags)
     state = render(
         "adapters/firmware_state.c", interface=source.interface, narrow_double=_NARROW_DOUBLE
     )
@@ -123,7 +120,7 @@ def _link(source: Source, chip: Chip, tools: Toolchain, files: dict[str, str]) -
     roots, inputs = _roots(source), c_files(files)
     if tools.family == "clang":
         # A clang seldom comes with a linker and a runtime for the chip, and zig has both.
-        inputs, tools = list(map(str, _objects(tools, files))), zig_toolchain(chip)
+        inputs, tools = list(map(str, _objects(tools, files))), compilers.zig_toolchain(chip)
     arguments = [*tools.flags, "-Wl,--gc-sections", f"-Wl,-e,{roots[0]}", *inputs]
     if chip.architecture in _OWN_LAYOUT:
         layout = Path(__file__).with_name("image.ld").read_text("utf-8")

@@ -1,6 +1,7 @@
 import os
 import sys
 from contextlib import contextmanager
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -15,14 +16,19 @@ from zedloop.targets.runners.board import Board, frame, unframe
 ONES, NONE = np.ones(2), np.zeros(0)
 RUN = "c_harness_run(get, put);"
 # For a board that must answer, on a machine that may be busy; and for one that never will.
-PATIENT = {"timeout": 20, "greeting_timeout": 20}
+PATIENT = {"TIMEOUT": 20, "GREETING_TIMEOUT": 20}
 BRIEF = 0.3
+
+
+def connect(source, port, **timeouts):
+    with mock.patch.multiple("zedloop.targets.runners.board", **timeouts):
+        return Board(source, port)
 
 
 @contextmanager
 def board(source, statement=RUN):
     program = board_program(package(source, harness=True), "c_harness.h", statement)
-    with running(program) as (port, process), Board(source, port, **PATIENT) as runner:
+    with running(program) as (port, process), connect(source, port, **PATIENT) as runner:
         yield runner, port, process
 
 
@@ -77,7 +83,7 @@ def test_a_damaged_byte_ends_the_run_and_the_board_serves_the_next(direction):
         expected = first.step(ONES, NONE)[0]
         first.close()
         for damage in (*damages, None):
-            with Board(lag(), port, **PATIENT) as runner:
+            with connect(lag(), port, **PATIENT) as runner:
                 np.testing.assert_array_equal(runner.step(ONES, NONE)[0], expected)
                 if damage:
                     runner._port = Line(runner._port, direction, 5, damage)
@@ -103,7 +109,7 @@ def test_a_board_with_another_design_is_refused():
     with board(other) as (runner, port, _):
         runner.close()
         with pytest.raises(ToolError, match=f"other firmware.*{identity(other).hex()}"):
-            Board(lag(), port, **PATIENT)
+            connect(lag(), port, **PATIENT)
 
 
 @pytest.mark.parametrize(
@@ -120,7 +126,7 @@ def test_a_board_without_the_harness_is_refused(statement, words):
         with os.fdopen(os.open(port, os.O_RDONLY | os.O_NOCTTY), "rb", buffering=0) as started:
             started.read(1)
         with pytest.raises(ToolError, match=words):
-            Board(lag(), port, greeting_timeout=1 if statement else BRIEF)
+            connect(lag(), port, GREETING_TIMEOUT=1 if statement else BRIEF)
 
 
 def test_boot_messages_are_passed_over():
@@ -145,7 +151,7 @@ static void give(uint8_t byte)
 """
     files = {**package(lag(), harness=True), "uart.h": uart}
     program = board_program(files, "uart.h", "HELD = 257; c_harness_run(take, give);")
-    with running(program) as (port, _), Board(lag(), port, **PATIENT) as runner:
+    with running(program) as (port, _), connect(lag(), port, **PATIENT) as runner:
         assert runner.step(ONES, NONE)[0][0] == np.float32(0.3)
 
 

@@ -209,8 +209,8 @@ def test_a_fault_behind_the_native_entry_cannot_go_unnoticed():
 )
 def test_runaway_code_ends_with_an_error(chip, body, words, monkeypatch):
     # One chip shows that the real limit is reached soon enough.
-    for module in ("arm_riscv", "avr") if chip != "cortex-m4f" else ():
-        monkeypatch.setattr(f"{EMULATORS}.{module}.INSTRUCTION_LIMIT", 200_000)
+    if chip != "cortex-m4f":
+        monkeypatch.setattr(f"{EMULATORS}.emulator.INSTRUCTION_LIMIT", 200_000)
     with pytest.raises(ChipFault, match=f"on {chip}, .*{words}"):
         one_step(hand_written(body, "q15"), chip)
 

@@ -18,7 +18,6 @@ SIGNED: dict[int, ir.Format] = {16: "int16", 32: "int32", 64: "int64"}
 
 
 def narrowest(low: float, high: float) -> ir.Format:
-    """The narrowest format that holds these values."""
     return SIGNED[next(n for n in SIGNED if -(2 ** (n - 1)) <= low <= high < 2 ** (n - 1))]
 
 

@@ -65,7 +65,16 @@ def closed_loop(
     `load` is the size of a step at the plant's input, per unit step of the reference, that
     `response` matches too. Whole samples of the analog controller's delay stay a delay.
     """
-    loop = _checked_loop(plant, controller, h, objective, antialias, load)
+    if plant is None:
+        raise DesignError(
+            "the closed-loop method needs a plant",
+            "Add a [plant] table, or choose a method such as loewner or tustin.",
+            "plant",
+        )
+    if not math.isfinite(load):
+        raise DesignError(f"the load step is {load:g}", "Give a finite size.", "scenario")
+    loop = AnalogLoop(plant, controller, h, antialias)
+    _check_loop(loop, objective)
     parts, order = split_by_stability(controller), controller.states if order is None else order
     free, structure = order - parts.nondecaying.states, Structure(loop, parts, preserve_dc)
     check_order(parts.nondecaying, order)
@@ -91,7 +100,7 @@ def closed_loop(
     _, analog, _ = loop.at(1j * omega)
     guesses = initial_guesses(structure, parts.stable, free, frobenius, analog, poles)
     progress(0.2)
-    search = Search(loop, stability, frobenius, guesses, progress)
+    search = Search(stability, frobenius, guesses, progress)
     fitted = search.index(operator, bounds.highest) if bounds else search.response(load)
 
     found = [K for K in fitted + _tustin(loop, parts, order) if is_loop_stable(loop.sensed, K)]
@@ -108,14 +117,14 @@ def closed_loop(
         values, horizon = [max(norm(operator, K).value, bounds.parrott) for K in found], None
     else:
         sampled_poles = np.concatenate([stability.poles(K) for K in found])
-        cost = ResponseCost(loop, stability, load, sampled_poles)
+        cost = ResponseCost(stability, load, sampled_poles)
         values, horizon = [cost.rms(K) for K in found], cost.horizon
     # The fitted controllers come in order of preference, and must not be worse than Tustin's.
     limit = math.inf if found[-1] in fitted else TIE * values[-1]
     value, discrete = next(pair for pair in zip(values, found, strict=True) if pair[0] <= limit)
 
     ratio = dc_gain_ratio(loop, parts, discrete)
-    notes = warnings_for(loop, stability, parts, discrete, ratio)
+    notes = warnings_for(stability, parts, discrete, ratio)
     if objective == "stability":
         notes += uncertified(parts, value)
     progress(1.0)
@@ -144,30 +153,14 @@ def _tustin(loop: AnalogLoop, parts: StabilitySplit, order: int) -> list[StateSp
     return [discrete] if discrete.states <= order else []
 
 
-def _checked_loop(
-    plant: StateSpace | None,
-    controller: StateSpace,
-    h: float,
-    objective: str,
-    antialias: StateSpace | None,
-    load: float,
-) -> AnalogLoop:
-    if plant is None:
-        raise DesignError(
-            "the closed-loop method needs a plant",
-            "Add a [plant] table, or choose a method such as loewner or tustin.",
-            "plant",
-        )
-    if not math.isfinite(load):
-        raise DesignError(f"the load step is {load:g}", "Give a finite size.", "scenario")
-    loop = AnalogLoop(plant, controller, h, antialias)
+def _check_loop(loop: AnalogLoop, objective: str) -> None:
     if not loop.is_stable():
         raise DesignError(
             "the analog loop is unstable, so there is no behaviour to match",
             "Check the controller's sign (its input is r - y), its gain and the delay.",
             "controller",
         )
-    top = math.pi / h
+    top = math.pi / loop.h
     add_filter = f'Add a low-pass filter such as [antialias] tf = "{top:.3g} / (s + {top:.3g})"'
     if objective == "operator" and loop.antialias.D.any():
         raise DesignError(
@@ -175,13 +168,12 @@ def _checked_loop(
             f"{add_filter}, or choose the objective response.",
             "antialias",
         )
-    if loop.sensed.D.any() and (objective == "stability" or not plant.delay):
+    if loop.sensed.D.any() and (objective == "stability" or not loop.plant.delay):
         raise DesignError(
             "the plant passes its input straight to the sampler",
             f"{add_filter}, or set plant.delay and choose the objective response.",
             "antialias",
         )
-    return loop
 
 
 def dc_gain_ratio(loop: AnalogLoop, parts: StabilitySplit, discrete: StateSpace) -> float | None:
@@ -203,13 +195,9 @@ def dc_gain_ratio(loop: AnalogLoop, parts: StabilitySplit, discrete: StateSpace)
 
 
 def warnings_for(
-    loop: AnalogLoop,
-    stability: StabilityConstraint,
-    parts: StabilitySplit,
-    discrete: StateSpace,
-    ratio: float | None,
+    stability: StabilityConstraint, parts: StabilitySplit, discrete: StateSpace, ratio: float | None
 ) -> list[str]:
-    found = []
+    loop, found = stability.loop, []
     if ratio is not None and abs(ratio - 1) > NOTABLE_GAIN:
         gain = "integral gain" if parts.integrators.states else "DC gain"
         if parts.integrators.states and parts.unintegrated.round(6).any():

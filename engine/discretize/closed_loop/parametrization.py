@@ -97,7 +97,6 @@ class Tunable:
 
     @property
     def bounds(self) -> tuple[Array, Array]:
-        """The lowest and the highest x."""
         low, high = np.full(len(self.x), -np.inf), np.full(len(self.x), np.inf)
         tops = (MOST_SIGMA, self.structure.most_nu)
         low[: self.free] = np.log(self.structure.least)

@@ -14,7 +14,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from zedloop.engine.arrays import AnyArray, Array, ComplexArray
-from zedloop.engine.discretize.closed_loop.analog import AnalogLoop
 from zedloop.engine.discretize.closed_loop.least_squares import descend, real_columns, real_parts
 from zedloop.engine.discretize.closed_loop.lifting import harmonics
 from zedloop.engine.discretize.closed_loop.parametrization import Tunable
@@ -51,12 +50,9 @@ class ResponseCost:
     """The cost on a grid that resolves the analog loop's poles and the sampled loop's `poles`."""
 
     def __init__(
-        self,
-        loop: AnalogLoop,
-        stability: StabilityConstraint,
-        load: float,
-        poles: AnyArray | None = None,
+        self, stability: StabilityConstraint, load: float, poles: AnyArray | None = None
     ) -> None:
+        loop = stability.loop
         self.stability, self.horizon = stability, HORIZON / loop.decay
         shift = 0.5 / self.horizon
         poles = np.append([] if poles is None else poles, 0.0) - shift

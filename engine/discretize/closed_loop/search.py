@@ -6,17 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from zedloop.engine.arrays import AnyArray, Array, ComplexArray
-from zedloop.engine.discretize.closed_loop.analog import AnalogLoop, decaying_poles
+from zedloop.engine.discretize.closed_loop import parametrization
+from zedloop.engine.discretize.closed_loop.analog import decaying_poles
 from zedloop.engine.discretize.closed_loop.indices import norm
 from zedloop.engine.discretize.closed_loop.least_squares import FrobeniusCost
 from zedloop.engine.discretize.closed_loop.lifting import Operator
 from zedloop.engine.discretize.closed_loop.minimax import Minimax
-from zedloop.engine.discretize.closed_loop.parametrization import (
-    Structure,
-    Tunable,
-    matched,
-    with_poles,
-)
+from zedloop.engine.discretize.closed_loop.parametrization import Structure, Tunable
 from zedloop.engine.discretize.closed_loop.response import ResponseCost
 from zedloop.engine.discretize.closed_loop.stabilization import StabilityConstraint
 from zedloop.engine.linalg.gramians import balanced_truncation
@@ -57,7 +53,7 @@ def initial_guesses(
     """
     found: list[Tunable] = []
     for i, (A, B) in enumerate(_pole_sets(structure.h, stable, free, cost, poles)):
-        blank = with_poles(structure, A, B)
+        blank = parametrization.with_poles(structure, A, B)
         nearest = cost.numerator(blank)
         found += [cost.minimised(nearest), nearest]
         if i == 0:
@@ -88,7 +84,7 @@ def _pole_sets(
             blocks.append(size * np.array([[-2 * zeta, 1], [-1, 0]] if left > 1 else [[-1.0]]))
         return block_diagonal(blocks), np.vstack([B, rng.normal(size=(free - len(A), B.shape[1]))])
 
-    model = matched(balanced(stable), h)
+    model = parametrization.matched(balanced(stable), h)
     if free >= model.states or not free:
         yield padded(model.A[:free, :free], model.B[:free])
     else:
@@ -120,7 +116,6 @@ def _truncated(
 
 @dataclass(frozen=True)
 class Search:
-    loop: AnalogLoop
     stability: StabilityConstraint
     frobenius: FrobeniusCost
     guesses: list[Tunable]
@@ -128,7 +123,7 @@ class Search:
 
     def response(self, load: float) -> list[StateSpace]:
         """The best match of the analog response, regularised and not; nothing if none is stable."""
-        cost, found = ResponseCost(self.loop, self.stability, load), []
+        cost, found = ResponseCost(self.stability, load), []
         ranked = sorted(self._stable_guesses(), key=lambda K: cost.rms(K.model))[:TRIED]
         for i, guess in enumerate(ranked):
             found.append(cost.minimised(guess, SHORT))
@@ -137,7 +132,7 @@ class Search:
             return []
         K = min(found, key=lambda K: cost.rms(K.model))
         # A coarse grid would let a sharp resonance of the sampled loop hide between its points.
-        cost = ResponseCost(self.loop, self.stability, load, self.stability.poles(K.model))
+        cost = ResponseCost(self.stability, load, self.stability.poles(K.model))
         K = cost.minimised(K, LONG)
         self.progress(0.9)
         return [cost.regularised(K, LONG).model, K.model]
@@ -174,7 +169,7 @@ class Search:
                 best, least = K, value
             if value <= CLOSE * minimax.level(K):
                 break
-            omega = merged(omega, peaks, self.loop.grid(decaying_poles(K.model)))
+            omega = merged(omega, peaks, operator.loop.grid(decaying_poles(K.model)))
             minimax = Minimax(operator, omega, self.stability)
         return [best.model]
 

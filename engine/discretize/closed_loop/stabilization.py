@@ -31,7 +31,7 @@ class StabilityConstraint:
     """The sampled plant, with its filter and delays, and the controllers that stabilise it."""
 
     def __init__(self, loop: AnalogLoop) -> None:
-        h, m = loop.h, loop.plant.inputs
+        self.loop, h, m = loop, loop.h, loop.plant.inputs
         sampled = SampledLoopGain(loop.sensed, static(np.zeros_like(loop.controller.D), h))
         plant = sampled.sampled_plant()
         whole = sampled.whole + split_delay(loop.controller.delay, h)[0]

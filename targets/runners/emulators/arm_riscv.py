@@ -13,15 +13,8 @@ import numpy as np
 from zedloop.engine.arrays import AnyArray
 from zedloop.engine.errors import ToolError
 from zedloop.targets.chips.chip import INSTALL_MCU, Chip
-from zedloop.targets.runners.emulators.emulator import (
-    ENDLESS,
-    HALTED,
-    INSTRUCTION_LIMIT,
-    UNSET,
-    ChipFault,
-    Emulator,
-    StepCost,
-)
+from zedloop.targets.runners.emulators import emulator
+from zedloop.targets.runners.emulators.emulator import ChipFault, Emulator, StepCost
 from zedloop.targets.runners.host import load_library
 from zedloop.targets.runners.runner import Entry
 from zedloop.targets.toolchain.elf import flatten
@@ -66,7 +59,7 @@ class ArmRiscvEmulator(Emulator):
         flash += bytes(len(flash) % 2)
         self._map(FLASH, len(flash), READ | EXECUTE)[: len(flash)] = list(flash)
         self._map(EXIT, PAGE, READ | EXECUTE)
-        self._map(STACK_TOP - STACK_SIZE, STACK_SIZE, READ | WRITE)[:] = UNSET
+        self._map(STACK_TOP - STACK_SIZE, STACK_SIZE, READ | WRITE)[:] = emulator.UNSET
         self._globals = flatten([part for part in image.sections if part.writable], RAM)
         self._ram = self._map(RAM, len(self._globals), READ | WRITE)
 
@@ -98,7 +91,7 @@ class ArmRiscvEmulator(Emulator):
             link=EXIT | core.mode_bit,
             stack_top=STACK_TOP,
             lowest=STACK_TOP,
-            limit=INSTRUCTION_LIMIT,
+            limit=emulator.INSTRUCTION_LIMIT,
             sp=core.stack_pointer,
             lr=core.link_register,
             argument_registers=core.arguments,
@@ -111,7 +104,7 @@ class ArmRiscvEmulator(Emulator):
     def restart(self) -> None:
         self._raise_fault()
         self._ram[: len(self._globals)] = np.frombuffer(self._globals, np.uint8)
-        self._state[:] = UNSET
+        self._state[:] = emulator.UNSET
         init = self.firmware.image.symbols[f"{self.interface.name}_init"]
         self._library.call_chip(self._machine, init.address)
         self._raise_fault("init")
@@ -186,9 +179,9 @@ class ArmRiscvEmulator(Emulator):
     def _explain(self) -> tuple[str, str]:
         machine = self._machine
         if machine.fault == self._library.ENDLESS:
-            return ENDLESS
+            return emulator.ENDLESS
         if machine.fault == self._library.HALTED:
-            return HALTED
+            return emulator.HALTED
         if machine.lowest < STACK_TOP - STACK_SIZE or (
             self._invalid and 0 < STACK_TOP - STACK_SIZE - self._invalid[0] < PAGE
         ):

@@ -10,15 +10,8 @@ from zedloop.codegen.render import render
 from zedloop.engine.arrays import AnyArray
 from zedloop.engine.errors import ToolError
 from zedloop.targets.chips.chip import simavr_library
-from zedloop.targets.runners.emulators.emulator import (
-    ENDLESS,
-    HALTED,
-    INSTRUCTION_LIMIT,
-    UNSET,
-    ChipFault,
-    Emulator,
-    StepCost,
-)
+from zedloop.targets.runners.emulators import emulator
+from zedloop.targets.runners.emulators.emulator import ChipFault, Emulator, StepCost
 from zedloop.targets.toolchain.cache import build, c_files
 from zedloop.targets.toolchain.compilers import host_compiler
 from zedloop.targets.toolchain.elf import read_image
@@ -35,8 +28,8 @@ _NOT_RUN = {
 _FAULTS = {
     12: ("met an illegal instruction", "Check that code.flags ask for nothing this chip lacks."),
     13: ("reached for memory that it may not use", "Check its pointers and array bounds."),
-    14: ENDLESS,
-    15: HALTED,
+    14: emulator.ENDLESS,
+    15: emulator.HALTED,
     16: ("overflowed the stack into the variables", "Lower the order, or choose a larger chip."),
 }
 # What avr.c measures of each call, in its order.
@@ -53,7 +46,7 @@ class AvrEmulator(Emulator):
         self._reply = np.dtype([*costs, ("status", "<i4"), ("out", io.dtype, (io.outputs,))])
         self._most = dict.fromkeys(_COSTS, 0)
         flash, end_of_globals = _program(firmware)
-        settings = (firmware.chip.emulator, len(flash), end_of_globals, INSTRUCTION_LIMIT)
+        settings = (firmware.chip.emulator, len(flash), end_of_globals, emulator.INSTRUCTION_LIMIT)
         self._process = subprocess.Popen(
             [_simulator(), simavr_library() or "", *map(str, settings)],
             stdin=subprocess.PIPE,
@@ -108,7 +101,7 @@ class AvrEmulator(Emulator):
 
 def _program(firmware: Firmware) -> tuple[bytes, int]:
     """The bytes of flash, and the address in RAM below which the stack must not go."""
-    main = render("adapters/avr_main.c", interface=firmware.source.interface, unset=UNSET)
+    main = render("adapters/avr_main.c", interface=firmware.source.interface, unset=emulator.UNSET)
     files, tools = {**firmware.source.files, "zedloop_main.c": main}, firmware.toolchain
     arguments = [*tools.flags, "-Wl,--gc-sections", *c_files(files), "-lm"]
     image = read_image(build(tools.compiler, arguments, files, "program.elf"))

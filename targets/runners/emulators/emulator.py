@@ -31,8 +31,6 @@ class StepCost:
 
 
 class Emulator(ChipRunner):
-    """A firmware on an emulated chip."""
-
     def __init__(self, firmware: Firmware) -> None:
         self.firmware, self.interface = firmware, firmware.source.interface
 
