@@ -3,7 +3,7 @@ from pathlib import Path
 
 import numpy as np
 
-from zedloop.cosim.simulate import simulate as open_loop
+from zedloop.engine.discretize.scheduled_analysis import metrics as open_loop
 from zedloop.engine.models.scheduled.expression import symbol
 from zedloop.engine.models.scheduled.lfr import checked_lfr
 from zedloop.engine.models.scheduled.realize import from_pid

@@ -29,7 +29,7 @@ def stability_index(
 ) -> float | None:
     """Js, the norm of (C - Hold K Sample Fa) (I + P C)^-1 P. Below 1, the sampled loop is stable.
 
-    None if the analog loop or K is not stable (an integrator in K makes Js infinite),
+    None if the analog loop, the filter or K is not stable (an integrator in K makes Js infinite),
     if the plant's input reaches the sampler unfiltered (likewise), or if the loop is too large.
     """
     if not is_stable(discrete):
@@ -68,9 +68,9 @@ def peak_grid(loop: AnalogLoop, discrete: StateSpace) -> Array:
 
 
 def is_computable(operator: Operator, discrete: StateSpace) -> bool:
-    """Whether the analog loop is stable, and the work is within the limit."""
+    """Whether the analog loop and the filter are stable, and the work is within the limit."""
     loop = operator.loop
-    if not loop.decay:
+    if not loop.decay or not is_stable(loop.antialias):
         return False
     channels = max(loop.plant.D.shape)
     states = loop.sensed.states**2 + loop.controller.states**2
