@@ -27,7 +27,8 @@ class Implementation:
     operations: Operations | None = None
     rounding_error: float | None = None  # in the same terms as `tolerance`
     fixed_point: dict[str, Any] | None = None  # the report's table of formats and error bounds
-    has_model_antiwindup: bool = False  # it follows engine.antiwindup, so is compared at limits too
+    # If its anti-windup is the reference model's, a back-to-back test goes on through saturation.
+    has_model_antiwindup: bool = False
     warnings: tuple[str, ...] = ()
 
     # For the user's code: what the generator writes for the same design, unless it refuses.

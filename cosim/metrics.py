@@ -45,7 +45,7 @@ class Outcome:
     swinging: bool  # the output ends far from its reference, with no sign of coming back
     traces: Traces | None
     diverged: bool = False
-    astray: str = ""  # why overshoot and settling time mean nothing
+    step_fault: str = ""  # why overshoot and settling time mean nothing here, or ""
 
     def as_diverged(self) -> "Outcome":
         """The outcome with every metric unbounded."""

@@ -64,7 +64,7 @@ def simulate(
     """
     loop = scenario.applied_to(loop)
     simulator = _Simulator(loop, runner, points or intersample_points(loop, scenario))
-    run = simulator.measured(scenario, traced, monitor, patient=True)
+    run = simulator.measured(scenario, traced, monitor, prolong=True)
     if not run.finite and loop.plant is not None and run.stepper.system.has_analog:
         # Perhaps only the analog loop has overflowed, and spread NaN through the shared state.
         alone = replace(scenario, with_analog=False)
@@ -77,15 +77,15 @@ def simulate(
     largest = max(short, key=lambda r: np.abs(r.window.size).max(), default=None)
     windows = dict.fromkeys(r.window for r in [*short[:MOST_FOLLOW_UPS], largest] if r)
     later = [simulator.followed_up(scenario, window) for window in windows]
-    astray = ""
+    step_fault = ""
     if any(each.window.contrary for each in run.responses):
-        astray = "the output moves against its reference: check the signs"
+        step_fault = "the output moves against its reference: check the signs"
     elif not all(each.arrives for each in later):
-        astray = "the output never gets near the level that its step asks for: check the limits"
+        step_fault = "the output never gets near the level that its step asks for: check the limits"
     if later:
         overshoot = max(outcome.overshoot or 0.0, *(each.overshoot for each in later))
         outcome = replace(outcome, overshoot=overshoot)
-    return replace(outcome, astray=astray)
+    return replace(outcome, step_fault=step_fault)
 
 
 class _FollowUp(NamedTuple):
@@ -108,19 +108,19 @@ class _Simulator:
         scenario: Scenario,
         traced: float = 0,
         monitor: Monitor | None = None,
-        patient: bool = False,
+        prolong: bool = False,
     ) -> Run:
         """The run, after a first one that finds any step levels that linear theory only guesses.
 
-        A short step may end on top of a peak. If `patient`, its level comes from a longer run.
-        Otherwise it stays the guess.
+        A short step may end on top of a peak. With `prolong`, its level comes from a longer run,
+        and without, from linear theory.
         """
         windows = step_windows(self.loop, scenario)
 
         def final(window: Window) -> Array | None:
             if window.end - window.start >= (wait := self._wait(scenario, window)) / 2:
                 return first.level(window.end)
-            if not (patient and window in windows[-MOST_FOLLOW_UPS:]):
+            if not (prolong and window in windows[-MOST_FOLLOW_UPS:]):
                 return None
             longer = self._prolonged(scenario, window, wait)
             whole = replace(window, end=longer.samples(self.loop.sample_time))

@@ -133,18 +133,18 @@ class Loop:
         """About `budget` points of the box, as rows. With no parameters there is one, empty."""
         return grid(self.box[0], self.box[1], budget)
 
-    def inside(self, point: ParameterValues) -> Array:
+    def clamped(self, point: ParameterValues) -> Array:
         """The nearest point of the box, as an array."""
         values = [point[name] for name in self.ranges] if isinstance(point, Mapping) else point
         return np.asarray(np.clip(np.array(values, dtype=np.float64), *self.box))
 
     def linearize(self, point: ParameterValues = ()) -> "LinearLoop":
         """The linear sampled loop at these parameters, with no limits, noise or quantisation."""
-        return self._linearized(self.inside(point)) if self.ranges else self._time_invariant
+        return self._linearized(self.clamped(point)) if self.ranges else self._time_invariant
 
     @cached_property
     def _time_invariant(self) -> "LinearLoop":
-        """Kept, so that all who ask for it share the poles that have been computed for it."""
+        """Cached, because the poles computed for a LinearLoop are cached by its identity."""
         return self._linearized(np.zeros(0))
 
     def _linearized(self, point: Array) -> "LinearLoop":
@@ -157,13 +157,13 @@ class Loop:
     def analog_at(self, point: ParameterValues = ()) -> StateSpace | None:
         """The continuous controller at these parameters, if there is one."""
         analog = self.diagram.analog
-        return analog.freeze(self.inside(point)) if analog else None
+        return analog.freeze(self.clamped(point)) if analog else None
 
     def freeze(self, point: ParameterValues) -> "Loop":
         """The loop with every model held at these parameters. The code is still passed them."""
         if not self.ranges:
             return self
-        inside = self.inside(point)
+        inside = self.clamped(point)
         plant = self.plant and replace(self.plant, model=self.plant.model.freeze(inside))
         return replace(self, diagram=self.diagram.map(lambda b: b.freeze(inside)), plant=plant)
 
@@ -177,7 +177,7 @@ class Loop:
             ranges=self.ranges,
         )
 
-    def around(self, diagram: Diagram) -> "Loop":
+    def with_diagram(self, diagram: Diagram) -> "Loop":
         """The same loop with another controller."""
         return self if diagram is self.diagram else replace(self, diagram=diagram)
 

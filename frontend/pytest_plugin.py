@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 # The test that holds all built-in checks, since which of them apply is known only after the run.
 CHECKS = "checks"
-# The code of each design and source folder, so that the fixture generates it once.
+# The DesignCode of each design that the fixture has been given.
 _CODE = pytest.StashKey[dict[Any, Any]]()
 
 
@@ -118,7 +118,7 @@ def zedloop_controller(request: pytest.FixtureRequest) -> Iterator[Callable[...,
 
     Paths count from the test's own folder, or else from pytest's root.
     """
-    from zedloop.api.compiled import compiled, implementation
+    from zedloop.api.compiled import DesignCode, compiled
     from zedloop.design.design import Design
 
     config = request.config
@@ -130,10 +130,11 @@ def zedloop_controller(request: pytest.FixtureRequest) -> Iterator[Callable[...,
 
     def load(design: "Design | Location", source: "Location | None" = None) -> "Controller":
         folder = _source(config) if source is None else located(source)
-        key = (design if isinstance(design, Design) else located(design), folder)
+        key = design if isinstance(design, Design) else located(design)
         if key not in known:
-            known[key] = implementation(*key)
-        return stack.enter_context(compiled(known[key]))
+            known[key] = DesignCode(key)
+        code = known[key].generated if folder is None else known[key].found_in(folder)
+        return stack.enter_context(compiled(code))
 
     with ExitStack() as stack:
         yield load

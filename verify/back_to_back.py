@@ -37,8 +37,8 @@ def back_to_back(
     """Simulate a scenario, with the loop's diagram beside the code as the reference model."""
     reference = _ReferenceModel(scenario.applied_to(loop), code, scenario.point(0.0))
     outcome = simulate(loop, runner, scenario, traced, monitor=reference)
-    # An output that stays small is judged against what its inputs could have made it. A loop may
-    # keep it far below the step response, so there only the first sample of that counts.
+    # The error is relative to the output's peak, but at least to gain times the input's peak. In a
+    # loop the output may stay far below its step response, so the gain is that of the first sample.
     samples = scenario.samples(loop.sample_time)
     gains = step_gain(reference.first.controller, samples if loop.plant is None else 1)
     peak = np.maximum(reference.peak, (gains * outcome.peak_input).max(axis=1))

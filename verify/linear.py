@@ -30,7 +30,7 @@ from zedloop.verify.result import Diagnostics, Result
 
 def analyse(problem: Problem, loop: Loop, code: Implementation, scope: Scope) -> Result:
     """The result with all that follows from the linear model of the code in its loop."""
-    implemented = loop.around(code.diagram)
+    implemented = loop.with_diagram(code.diagram)
     found = _stability(implemented, problem.requirements, scope)
     diagnostics = _diagnose(implemented, loop.diagram.block, found) if scope.detailed else None
     return Result(problem, loop, implemented, code, found, diagnostics)
@@ -65,7 +65,7 @@ def _method_instability(block: Block) -> str:
 def _diagnose(loop: Loop, block: Block, found: Stability) -> Diagnostics:
     """`block` has the exact discrete model, where the loop's may have rounded coefficients."""
     check_measured_band(loop, found.point)
-    point, h = loop.inside(found.point), loop.sample_time
+    point, h = loop.clamped(found.point), loop.sample_time
     linear, design = loop.linearize(point), block.design.freeze(point)
     approximated = loop.plant is not None and loop.plant.fit_error is not None
     advice = advise(

@@ -164,7 +164,7 @@ class _Bench:
         self.aim = FRACTION_OF_ROOM * self.room if noisy else FREE_ROOM * np.minimum(self.room, 1.0)
         self.aim = np.minimum(self.aim, FRACTION_OF_ROOM * width)
         # The inputs get different sizes, so that every mode of a symmetric plant is excited.
-        self.kick = self.aim * np.cos(1.1 * np.arange(interface.outputs))
+        self.impulse = self.aim * np.cos(1.1 * np.arange(interface.outputs))
 
     def _first(self, delay: float) -> int:
         """The samples of the first stretch, with this much more delay."""
@@ -175,7 +175,7 @@ class _Bench:
     def _calibrate(self) -> None:
         """Scale the impulse until the command swings about as far as is aimed for."""
         for _ in range(8):
-            stepper = self._kicked(0.0)
+            stepper = self._after_impulse(0.0)
             if not _advance(stepper, self._first(0.0)):
                 return
             swing = self._swing(stepper) / self.aim
@@ -185,7 +185,7 @@ class _Bench:
                 )
             if 0.7 < swing.max() < 1.4:
                 return
-            self.kick = self.kick / np.clip(swing.max(), 1e-2, 1e6)
+            self.impulse = self.impulse / np.clip(swing.max(), 1e-2, 1e6)
 
     def _swing(self, stepper: Stepper) -> Array:
         highest, lowest = stepper.seen.highest_command, stepper.seen.lowest_command
@@ -205,18 +205,18 @@ class _Bench:
                 _advance(stepper, self.settling // 32 + 1)
         return stepper
 
-    def _kicked(self, delay: float) -> Stepper:
+    def _after_impulse(self, delay: float) -> Stepper:
         stepper, m = self._settled(delay), self.loop.commands
         stepper.set_delay(self.loop.latency + delay)
-        stepper.trim[:m] += self.kick
+        stepper.trim[:m] += self.impulse
         stepper.clear()
         _advance(stepper, self.pulse)
-        stepper.trim[:m] -= self.kick
+        stepper.trim[:m] -= self.impulse
         return stepper
 
     def probe(self, delay: float, expect_stable: bool | None) -> _Probe:
         """Whether the response to the impulse dies away, with this much more delay."""
-        stepper, length = self._kicked(delay), self._first(delay)
+        stepper, length = self._after_impulse(delay), self._first(delay)
         energies: list[float] = []
         growths = [math.nan]
         for doubling in range(-1, DOUBLINGS + 1):
@@ -239,10 +239,10 @@ class _Bench:
             if (as_expected and costly) or (length > self.most and doubling > 1):
                 break
         # Rounding can leave a small limit cycle, which neither grows nor dies.
-        level = self.gone == GONE_IN_NOISE and energies[-1] < min(
+        limit_cycle = self.gone == GONE_IN_NOISE and energies[-1] < min(
             PLATEAU * energies[0], 2 * energies[-2]
         )
-        if level:
+        if limit_cycle:
             return _Probe(True, math.nan)
         return _Probe(growths[-1] < 0, growths[-1], abs(growths[-1]) * length > 1)
 

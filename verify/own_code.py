@@ -16,9 +16,10 @@ from zedloop.cosim.scenario import Scenario, step
 from zedloop.engine.analysis.response import settling_samples
 from zedloop.engine.arrays import Array
 from zedloop.engine.loop import Loop
+from zedloop.targets.runners.child_process import Child, CodeFailure, Pulse
 from zedloop.targets.runners.emulators.emulator import ChipFault
 from zedloop.targets.runners.host import HostRunner
-from zedloop.targets.runners.isolated import Child, CodeFailure, Pulse, WatchedRunner, rejected
+from zedloop.targets.runners.isolated import WatchedRunner, rejected
 from zedloop.targets.stress import LEVELS, held_directions, linear_range
 from zedloop.targets.toolchain.cache import CompileError
 from zedloop.verify.back_to_back import back_to_back
@@ -115,14 +116,14 @@ def _limit_fault(
         return f"Output {column} reached {outputs[row, column]:.6g}, past controller.limits."
     if code.counterpart is None:
         return ""
-    # Under the largest inputs, the code must reach each limit that the generated code is often at.
-    # Anti-windup may differ, so once in the same stretch is enough.
+    # Where a large input holds the generated code at a limit for a quarter of its samples, the
+    # user's code must touch that limit too. One sample is enough, as its anti-windup may differ.
     expected = HostRunner(code.counterpart).run(rows, given)[0]
     for end in range(len(rows) - len(rows) // len(LEVELS) + HOLD, len(rows) + 1, HOLD):
-        ours, theirs = (
+        generated, own = (
             np.abs(u[end - HOLD : end, :, None] - limits) <= 2 * slack for u in (expected, outputs)
         )
-        missed = (ours.mean(axis=0) > 0.25) & ~theirs.any(axis=0) & np.isfinite(limits)
+        missed = (generated.mean(axis=0) > 0.25) & ~own.any(axis=0) & np.isfinite(limits)
         for output, side in np.argwhere(missed):
             return (
                 f"Output {output} is {outputs[end - 1, output]:.6g} where the design is at its "

@@ -10,7 +10,8 @@ from zedloop.engine.blocks import MethodChoice
 from zedloop.engine.errors import DesignError
 from zedloop.engine.loop import Loop
 from zedloop.targets.chips.chip import Chip
-from zedloop.verify.requirements import COSTS, MARGINS, Baseline, Requirements
+from zedloop.verify.baseline import Baseline
+from zedloop.verify.requirements import COSTS, MARGINS, Requirements
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,7 @@ class Problem:
 
     def with_method(self, method: MethodChoice) -> "Problem":
         diagram = self.loop.diagram.map(lambda block: replace(block, method=method, result=None))
-        return replace(self, loop=self.loop.around(diagram))
+        return replace(self, loop=self.loop.with_diagram(diagram))
 
     def check_requirements(self) -> None:
         """Refuse requirements on metrics that this design cannot have."""

@@ -1,7 +1,7 @@
-"""The limits that a design or a saved report sets, and findings against limits."""
+"""The limits that a design asks for, and findings against limits."""
 
 import math
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 
 from zedloop.engine.text import duration_text
@@ -19,9 +19,6 @@ TRACKING = (
 )
 COSTS = ("instructions", "cycles", "flash", "ram", "stack")
 _UNITS = {"overshoot": "%", "phase_margin": " deg", "flash": " B", "ram": " B", "stack": " B"}
-METRICS = (*MARGINS, *COSTS, "operations")
-# A relative change this small is another machine's last digits, and passes any allowance.
-LAST_DIGITS = 1e-6
 
 
 @dataclass(frozen=True)
@@ -90,43 +87,3 @@ def metric_text(name: str, value: float | None) -> str:
     if name in ("delay_margin", "settling_time", "sample_time"):
         return "never" if name == "settling_time" and math.isinf(value) else duration_text(value)
     return (str(value) if isinstance(value, int) else f"{value:.4g}") + _UNITS.get(name, "")
-
-
-@dataclass(frozen=True)
-class Allowance:
-    """How much worse a metric may get: this fraction of its saved value, plus this amount."""
-
-    fraction: float = 0.0
-    amount: float = 0.0
-
-
-@dataclass(frozen=True)
-class Baseline:
-    metrics: dict[str, float]
-    allowances: dict[str, Allowance]
-
-    def findings(self, now: Mapping[str, float | None]) -> Iterator[Finding]:
-        """A finding for each saved metric. One that is None `now` fails."""
-        for name, before in self.metrics.items():
-            if name == "operations" and now[name] is None:  # only generated code has a count
-                continue
-            sign, allowed, value = -1 if name in MARGINS else 1, self.allowances[name], now[name]
-            limit = before
-            if math.isfinite(before):
-                limit = max(before + sign * (allowed.fraction * before + allowed.amount), 0.0)
-            passed = value is not None and sign * value <= sign * limit * (1 + sign * LAST_DIGITS)
-            told = "could not be measured" if value is None else f"is {metric_text(name, value)}"
-            reason = f"{name} was {metric_text(name, before)} in the baseline, and now {told}."
-            yield Finding(f"baseline.{name}", passed, reason, limit, value)
-
-
-def least_delay_margin(
-    simulated: float | None, exact: Iterable[float], is_failing_source: bool
-) -> float | None:
-    """The delay margin that a baseline keeps: the least of the code's and the design's.
-
-    The design's margins alone say nothing of code from --source that has failed.
-    """
-    if simulated is None:
-        return None if is_failing_source else min(exact, default=None)
-    return min([simulated, *exact])

@@ -146,7 +146,7 @@ class Result:
 
     problem: Problem
     loop: Loop  # discretised, with the design's own coefficients and limits
-    implemented: Loop  # the same around what the code should compute; this is analysed and run
+    implemented: Loop  # with the code's own diagram in its place; this is analysed and run
     code: Implementation
     stability: Stability
     diagnostics: Diagnostics | None  # None in a quick pass

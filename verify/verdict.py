@@ -9,7 +9,8 @@ from zedloop.cosim.metrics import Outcome, worst
 from zedloop.engine.analysis.stability import guaranteed_margins
 from zedloop.engine.text import duration_text
 from zedloop.verify.back_to_back import code_error
-from zedloop.verify.requirements import COSTS, MARGINS, Baseline, Finding, least_delay_margin
+from zedloop.verify.baseline import Baseline, least_delay_margin
+from zedloop.verify.requirements import COSTS, MARGINS, Finding
 from zedloop.verify.result import ChipMetrics, Corner, Measurements, Result
 
 # The simulated delay margin may differ from the exact one by this fraction: in floating point, and
@@ -85,8 +86,8 @@ def _tracking(metric: str, outcomes: list[Outcome]) -> tuple[float | None, str]:
     why = "there is no analog controller to compare with"
     if metric in ("overshoot", "settling_time"):
         why = "it needs a step of the reference that moves the output to a new level"
-        if astray := next((outcome for outcome in outcomes if outcome.astray), None):
-            return None, f"in {astray.name!r} {astray.astray}"
+        if faulty := next((outcome for outcome in outcomes if outcome.step_fault), None):
+            return None, f"in {faulty.name!r} {faulty.step_fault}"
     return worst(outcomes, metric), why
 
 

@@ -60,8 +60,8 @@ def _of_runs(result: Result) -> Iterator[str]:
     full_scale = max(io.output_scales, default=math.nan) * io.full_scale
     for outcome in measured.outcomes:
         where = f"In {outcome.name!r}"
-        if outcome.astray:
-            yield f"{where} {outcome.astray}."
+        if outcome.step_fault:
+            yield f"{where} {outcome.step_fault}."
         elif outcome.settling_time == math.inf and not outcome.diverged and stable:
             yield f"{where} the output has not settled when its time is up."
         if loop.diagram.limits is None and outcome.peak_effort >= 0.9999 * full_scale:

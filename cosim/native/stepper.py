@@ -247,7 +247,7 @@ class Stepper:
             low=loop.box[0],
             high=loop.box[1],
         )
-        self._native.give("frozen_at", loop.inside(scenario.point(0.0)))
+        self._native.give("frozen_at", loop.clamped(scenario.point(0.0)))
 
     def _give_converters(self) -> None:
         sensors, actuators = self.loop.sensors, self.loop.actuators

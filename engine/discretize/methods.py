@@ -4,11 +4,14 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Literal
 
 import numpy as np
 
-from zedloop.engine.blocks import AnyModel, Block, Discretized, FitSummary, MethodChoice
+from zedloop.engine.arrays import Array
+from zedloop.engine.blocks import AnyModel, Block, Discretized, MethodChoice
 from zedloop.engine.discretize import classical, scheduled
+from zedloop.engine.discretize.fitted import Surroundings, by_loewner, in_the_loop
 from zedloop.engine.errors import DesignError, about
 from zedloop.engine.loop import Loop
 from zedloop.engine.models.frequency_model import FrequencyModel
@@ -22,48 +25,6 @@ from zedloop.engine.text import suggest
 AUTO, AUTO_OPTIONS = "auto", ("order",)
 # 1 / 33! is below any rounding error, and each degree costs a copy of Delta.
 HIGHEST_DEGREE = 32
-
-
-@dataclass(frozen=True, eq=False)
-class Surroundings:
-    """What a method may need beyond the block that it discretises."""
-
-    loop: Loop
-    load: float = 0.0  # the largest input disturbance, per unit of the largest reference
-    progress: Progress = quiet
-
-
-def _by_loewner(block: Block, around: Surroundings) -> Discretized:
-    from zedloop.engine.discretize.loewner.discretize import loewner
-
-    assert not isinstance(block.design, LFR)
-    return loewner(block.design, block.sample_time, **block.method.options)
-
-
-def _in_the_loop(block: Block, around: Surroundings) -> Discretized:
-    from zedloop.engine.discretize.closed_loop.design import closed_loop
-
-    loop, analog = around.loop, block.analog
-    sensors, plant = loop.sensors, loop.linear_plant
-    separate = plant is not None and len(block.inputs) != plant.outputs
-    if not isinstance(analog, StateSpace) or separate or isinstance(plant, LFR):
-        raise DesignError(
-            "closed-loop needs a time-invariant plant, and a rational controller of the error",
-            'Use another method, such as "loewner".',
-            "discretize.method",
-        )
-    fit = closed_loop(
-        plant and replace(plant, delay=loop.latency),
-        analog if plant is None else sensors.feedback(analog),
-        block.sample_time,
-        antialias=sensors.antialias,
-        load=around.load,
-        progress=lambda done: around.progress("Fitting in the loop", done),
-        **block.method.options,
-    )
-    bound = fit.bounds.highest if fit.bounds else None
-    summary = FitSummary(fit.objective, fit.value, bound, fit.dc_gain_ratio)
-    return Discretized(sensors.feedback(fit.controller), warnings=fit.warnings, fit=summary)
 
 
 @dataclass(frozen=True)
@@ -111,9 +72,16 @@ class ScheduledMethod:
 
     rule: Callable[..., LFR] | None
     order: float
+    # How its stability bound is found: it keeps every stable mode stable; its region of stability
+    # is that of a Taylor polynomial, or of Adams-Bashforth; or periods must be tried in turn.
+    stability: Literal["always", "taylor", "adams-bashforth", "scan"]
+    # From the order k, the c of its local error, c T^(k+1) times the (k+1)-th derivative of x.
+    error_constant: Callable[[int], float] = scheduled.taylor_error
+    solves_constant_part: bool = False  # exactly, and so errs only in the part through Delta
+    # For a method whose states are not x: its local errors, from rows of the exact x and x', and T.
+    residual: Callable[[Array, Array, float], Array] | None = None
     degrees: tuple[int, ...] = ()  # the default, and then others that `compare` tries
     analysis_only: bool = False
-    keeps_stability: bool = False
 
     @property
     def options(self) -> tuple[str, ...]:
@@ -143,20 +111,39 @@ METHODS: dict[str, ClassicalMethod | FittedMethod | ScheduledMethod] = {
     "forward-euler": ClassicalMethod(partial(classical.gbt, alpha=0.0)),
     "backward-euler": ClassicalMethod(partial(classical.gbt, alpha=1.0)),
     "loewner": FittedMethod(
-        _by_loewner, ("order", "refine", "preserve_dc", "projection", "interpolation_order")
+        by_loewner, ("order", "refine", "preserve_dc", "projection", "interpolation_order")
     ),
     "closed-loop": FittedMethod(
-        _in_the_loop, ("order", "objective", "preserve_dc"), needs_plant=True
+        in_the_loop, ("order", "objective", "preserve_dc"), needs_plant=True
     ),
     "gbt": ClassicalMethod(classical.gbt, ("alpha",), always_compared=False),
-    "exact": ScheduledMethod(None, math.inf, analysis_only=True, keeps_stability=True),
-    "full-zoh": ScheduledMethod(scheduled.full_zoh, 1),
-    "first-zero-hold": ScheduledMethod(scheduled.first_zero_hold, 2, analysis_only=True),
-    "rectangular": ScheduledMethod(partial(scheduled.polynomial, degree=1), 1),
-    "polynomial": ScheduledMethod(scheduled.polynomial, 1, degrees=(2, 4)),
-    "pade": ScheduledMethod(scheduled.pade, 2, degrees=(1, 2), keeps_stability=True),
-    "trapezoidal": ScheduledMethod(scheduled.trapezoidal, 2, keeps_stability=True),
-    "adams-bashforth": ScheduledMethod(scheduled.adams_bashforth, 3),
+    "exact": ScheduledMethod(None, math.inf, "always", analysis_only=True),
+    "full-zoh": ScheduledMethod(scheduled.full_zoh, 1, "scan", solves_constant_part=True),
+    "first-zero-hold": ScheduledMethod(
+        scheduled.first_zero_hold,
+        2,
+        "scan",
+        lambda _: 1 / 12,
+        solves_constant_part=True,
+        analysis_only=True,
+    ),
+    "rectangular": ScheduledMethod(partial(scheduled.polynomial, degree=1), 1, "taylor"),
+    "polynomial": ScheduledMethod(scheduled.polynomial, 1, "taylor", degrees=(2, 4)),
+    "pade": ScheduledMethod(scheduled.pade, 2, "always", scheduled.pade_error, degrees=(1, 2)),
+    "trapezoidal": ScheduledMethod(
+        scheduled.trapezoidal,
+        2,
+        "always",
+        lambda _: 1 / 12,
+        residual=scheduled.trapezoidal_residual,
+    ),
+    "adams-bashforth": ScheduledMethod(
+        scheduled.adams_bashforth,
+        3,
+        "adams-bashforth",
+        lambda _: 3 / 8,
+        residual=scheduled.adams_bashforth_residual,
+    ),
 }
 SCHEDULED = {name: row for name, row in METHODS.items() if isinstance(row, ScheduledMethod)}
 OPTIONS = {name: row.options for name, row in METHODS.items()} | {AUTO: AUTO_OPTIONS}
@@ -210,7 +197,7 @@ def discretize(loop: Loop, load: float = 0.0, progress: Progress = quiet) -> Loo
 
     if all(block.result is not None for block in loop.diagram.blocks):
         return loop
-    return loop.around(loop.diagram.map(discretized))
+    return loop.with_diagram(loop.diagram.map(discretized))
 
 
 def candidates(block: Block, has_plant: bool) -> list[MethodChoice]:

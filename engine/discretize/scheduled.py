@@ -139,3 +139,19 @@ def adams_bashforth(model: LFR, T: float) -> LFR:
     f, others = np.split(model.M @ np.vstack([x, rest]), [n])
     rows = [[x + T / 12 * (23 * f - 16 * f1 + 5 * f2)], [f], [f1], [others]]
     return replace(_sampled(model, T, rows), states=3 * n)
+
+
+def taylor_error(order: int) -> float:
+    return 1 / math.factorial(order + 1)
+
+
+def pade_error(order: int) -> float:
+    return math.factorial(order // 2) ** 2 / (math.factorial(order) * math.factorial(order + 1))
+
+
+def trapezoidal_residual(x: Array, f: Array, T: float) -> Array:
+    return x[1:] - x[:-1] - T / 2 * (f[1:] + f[:-1])
+
+
+def adams_bashforth_residual(x: Array, f: Array, T: float) -> Array:
+    return x[3:] - x[2:-1] - T / 12 * (23 * f[2:-1] - 16 * f[1:-2] + 5 * f[:-3])

@@ -2,20 +2,23 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from zedloop import pipeline
-from zedloop.codegen.driver import implement
+from zedloop.api.models import discrete_diagram
+from zedloop.codegen.driver import generate, implement
 from zedloop.codegen.implementation import Implementation
+from zedloop.design.code import read_chip, read_code_options
 from zedloop.design.design import Design, Location, opened
 from zedloop.engine.arrays import AnyArray, Array
 from zedloop.engine.errors import DesignError
 from zedloop.formats.c_sources import read_own_code
-from zedloop.targets.runners.isolated import Child, Pulse, WatchedRunner
+from zedloop.targets.runners.child_process import Child, Pulse
+from zedloop.targets.runners.isolated import WatchedRunner
 
 
 class Controller:
@@ -52,12 +55,22 @@ class Controller:
         return outputs, statuses
 
 
-def implementation(design: Design | Location, folder: Path | None) -> Implementation:
-    """The design's generated code or, with `folder`, the code that is there."""
-    with opened(design) as parsed:
-        problem = parsed.problem()
-        own = None if folder is None else read_own_code(folder, problem.name)
-        return implement(pipeline.discretized(problem)[0].diagram, problem.code, own)
+class DesignCode:
+    """Gives the code of one design, which is discretised and generated only once."""
+
+    def __init__(self, design: Design | Location) -> None:
+        with opened(design) as parsed:
+            self._diagram = discrete_diagram(parsed)
+            chip = read_chip(parsed.spec.code.target, parsed.context.folder)
+            self._options = read_code_options(parsed.spec, parsed.context, parsed.loop, chip)
+
+    @cached_property
+    def generated(self) -> Implementation:
+        return generate(self._diagram, self._options)
+
+    def found_in(self, folder: Path) -> Implementation:
+        """The code that is in a folder now. A test may have changed it since the last call."""
+        return implement(self._diagram, self._options, read_own_code(folder, self._options.name))
 
 
 @contextmanager

@@ -7,9 +7,9 @@ from zedloop import pipeline
 from zedloop.design.design import Design, Location, opened
 from zedloop.design.resolve import ParsedDesign
 from zedloop.engine.analysis import hsdma
+from zedloop.engine.diagram import Diagram
 from zedloop.engine.discretize import methods
 from zedloop.engine.errors import DesignError
-from zedloop.engine.models.scheduled.lfr import Model
 from zedloop.engine.models.state_space import StateSpace
 from zedloop.formats.exported import check_format, exported
 from zedloop.formats.output import write_files
@@ -33,7 +33,7 @@ def discretize(
     table = {"method": method, **options}
     design = Design(controller=controller, sample_time=sample_time, discretize=table, **models)
     with opened(design) as parsed:
-        return as_public(_discrete_model(parsed))
+        return as_public(discrete_diagram(parsed).model)
 
 
 def to_continuous(system: Any, *, stabilize: bool = False) -> Any:
@@ -61,12 +61,13 @@ def export(design: Design | Location, output: Location, *, force: bool = False) 
     """
     check_format(path := Path(output))
     with opened(design) as parsed:
-        contents = exported(_discrete_model(parsed), path)
+        contents = exported(discrete_diagram(parsed).model, path)
     return write_files({path: contents}, force)[0]
 
 
-def _discrete_model(parsed: ParsedDesign) -> Model:
-    if methods.is_undecided(parsed.loop):  # only then do the code and the requirements matter
-        return pipeline.discretized(parsed.problem())[0].diagram.model
+def discrete_diagram(parsed: ParsedDesign) -> Diagram:
+    """The discretised controller, for which most methods need nothing but the loop."""
+    if methods.is_undecided(parsed.loop):  # `auto` chooses by checking each candidate
+        return pipeline.discretized(parsed.problem())[0].diagram
     load = parsed.load() if parsed.loop.diagram.block.method.name == "closed-loop" else 0.0
-    return methods.discretize(parsed.loop, load).diagram.model
+    return methods.discretize(parsed.loop, load).diagram

@@ -13,9 +13,11 @@ from zedloop.engine.errors import DesignError
 from zedloop.engine.progress import Progress, quiet
 from zedloop.formats.output import picture_kind, write_files
 from zedloop.reports.sweep import Sweep
-from zedloop.verify.sweep.job import SweepJob, run_cases
+from zedloop.verify.sweep.cluster import connected
+from zedloop.verify.sweep.job import SweepJob
 from zedloop.verify.sweep.plan import SweepPlan
-from zedloop.verify.sweep.workers import connected, cores
+from zedloop.verify.sweep.tally import run_cases
+from zedloop.verify.sweep.workers import cores
 
 # A picture shows at most this many samples of each run.
 MOST_DRAWN = 20_000

@@ -16,9 +16,10 @@ from zedloop.engine.models.scheduled.lfr import LFR
 from zedloop.engine.models.state_space import StateSpace
 from zedloop.engine.models.transfer_matrix import minimal_paths, with_path_delays
 from zedloop.formats import limits
+from zedloop.formats.find_model import find_model
 from zedloop.formats.folder import Folder, inside
 from zedloop.formats.recordings import read_response
-from zedloop.formats.saved_model import SavedModel, find_model, saved_period
+from zedloop.formats.saved_model import SavedModel, saved_period
 from zedloop.formats.values import CellArray, as_array, as_lists, as_number, names_in, select
 from zedloop.formats.variables import read_variables, text_matrix
 

@@ -129,7 +129,8 @@ class _ScenarioReader:
         own = table and own_states(table, self.context)
         if plant is None or own != plant.model.states or plant.fit_error is not None:
             raise DesignError(
-                "the plant's states are not yours", "Give it as A, B, C and D, with no singular E."
+                "zedloop chose the plant's states, so they cannot be set",
+                "Give it as A, B, C and D, with no singular E.",
             )
         if plant.nonlinear is not None and plant.nonlinear.states != plant.model.states:
             raise DesignError("the linear and the nonlinear plant differ in states", "Match them.")

@@ -11,7 +11,7 @@ from zedloop.engine.text import suggest
 from zedloop.formats import quantities
 from zedloop.formats.text import decoded, read_bytes
 from zedloop.reports.base import FORMAT
-from zedloop.verify.requirements import METRICS, Allowance, Baseline, least_delay_margin
+from zedloop.verify.baseline import METRICS, Allowance, Baseline, least_delay_margin
 
 # The simulated margin is found only to within a percent, which must not fail a design by itself.
 DEFAULT_ALLOWANCE = "2%"

@@ -13,8 +13,9 @@ from zedloop.reports.summary import finding_rows
 from zedloop.reports.terminal import show_summary, show_verdict, show_warnings, table
 from zedloop.verify.problem import Problem
 from zedloop.verify.requirements import COSTS
-from zedloop.verify.sweep.job import CaseSummary, Tally
+from zedloop.verify.sweep.job import CaseSummary
 from zedloop.verify.sweep.plan import CONFIDENCE, SweepPlan, rate_interval
+from zedloop.verify.sweep.tally import Tally
 
 TIMES = ("delay", "jitter")
 

@@ -116,7 +116,7 @@ def test_the_analog_loop_has_the_plants_delay():
 def test_an_analog_loop_that_overflows_leaves_the_sampled_one_alone():
     loop, runner, scenario = prepared(**LOOP, scenario={"duration": 2000})
     flipped = replace(loop.diagram.analog, C=-loop.diagram.analog.C, D=-loop.diagram.analog.D)
-    wrong = loop.around(loop.diagram.map(lambda block: replace(block, design=flipped)))
+    wrong = loop.with_diagram(loop.diagram.map(lambda block: replace(block, design=flipped)))
     outcome = simulate(wrong, runner, scenario)
     assert outcome.analog_distance == np.inf
     assert outcome.overshoot == pytest.approx(simulate(loop, runner, scenario).overshoot)

@@ -138,7 +138,9 @@ def test_wrong_values_anywhere_in_a_design():
         loop, model = parsed.loop, parsed.loop.diagram.block.design
         if isinstance(model, StateSpace):
             gain = Diagram.of(static(0 * model.D + 0.1, loop.sample_time), loop.sample_time)
-            with_durations(read_scenarios(parsed.spec, parsed.context, loop), loop.around(gain))
+            with_durations(
+                read_scenarios(parsed.spec, parsed.context, loop), loop.with_diagram(gain)
+            )
         parsed.problem()
 
     for _ in range(800 * ROUNDS):

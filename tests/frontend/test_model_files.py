@@ -268,5 +268,5 @@ def test_initial_states_are_those_of_the_file_only(save):
         return problem.scenarios[0].initial_state
 
     assert start(save(**MATRICES)).tolist() == [1, 2]
-    with pytest.raises(zedloop.DesignError, match="not yours"):
+    with pytest.raises(zedloop.DesignError, match="chose the plant's states"):
         start(save(num=[1], den=[1, 3, 5]))

@@ -63,3 +63,15 @@ def test_where_it_is_unused_it_collects_and_imports_nothing(tmp_path):
         "    assert loaded == {'zedloop', 'zedloop.pytest_plugin'}\n"
     )
     assert run_pytest(tmp_path)[0] == {"test_mine.py::test_light": "PASSED"}
+
+
+def test_the_fixture_runs_the_code_as_it_is_now_and_needs_no_scenario(zedloop_controller, tmp_path):
+    def gain(value):
+        scenario = {"reference": {"file": "absent.csv"}} if value == 1 else {}
+        return zedloop.Design(sample_time=0.1, controller=value, scenario=scenario)
+
+    design = gain(1)
+    assert zedloop_controller(design).step(1.0)[0] == 1
+    for value in (2, -5):
+        zedloop.generate(gain(value), tmp_path)
+        assert zedloop_controller(design, source=tmp_path).step(1.0)[0] == value

@@ -17,7 +17,7 @@ from support.designs import EXAMPLES, run_command
 from support.tools import need
 
 import zedloop
-from zedloop.reports import charts, html
+from zedloop.reports import charts, plots
 from zedloop.reports.report import result_of
 from zedloop.verify import measure
 
@@ -154,7 +154,7 @@ def test_the_page_is_small_and_whole_for_every_kind_of_design(tmp_path, example,
 def test_growth_changes_sign_at_the_exact_margin():
     report = zedloop.generate(SPEED)
     loop, exact = result_of(report).loop.linearize(), report["delay_margin"]["exact"]
-    assert html.growth_rate(loop, 0.999 * exact) < 0 < html.growth_rate(loop, 1.001 * exact)
+    assert plots.growth_rate(loop, 0.999 * exact) < 0 < plots.growth_rate(loop, 1.001 * exact)
 
 
 def test_a_long_line_keeps_a_peak_of_one_sample():

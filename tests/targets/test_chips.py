@@ -3,7 +3,7 @@ import sys
 
 import pytest
 
-from zedloop.design.resolve import read_chip
+from zedloop.design.code import read_chip
 from zedloop.engine.errors import DesignError
 from zedloop.formats.folder import Folder
 from zedloop.targets.chips.chip import DATA, availability, chip_names, load_chip

@@ -7,7 +7,7 @@ import pytest
 from support.controllers import hand_written, lag, noise
 from support.tools import need
 
-from zedloop.design.resolve import read_chip
+from zedloop.design.code import read_chip
 from zedloop.engine.errors import DesignError, ToolError
 from zedloop.formats.folder import Folder
 from zedloop.targets.chips.chip import load_chip

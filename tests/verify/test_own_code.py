@@ -13,7 +13,7 @@ from support.designs import EXAMPLES, failures, run_command
 from support.tools import need
 
 import zedloop
-from zedloop.targets.runners import isolated
+from zedloop.targets.runners import child_process
 
 SPEED = EXAMPLES / "speed.toml"
 HEADER = """
@@ -133,7 +133,7 @@ def test_an_adapter_around_static_state_with_headers_in_other_folders(tmp_path):
 )
 def test_broken_code_fails_and_the_reports_are_written(tmp_path, capfd, monkeypatch, change, told):
     if "never" in told:
-        monkeypatch.setattr(isolated, "PATIENCE", 0.5)
+        monkeypatch.setattr(child_process, "PATIENCE", 0.5)
     files = ["--junit", tmp_path / "r.xml", "--html", tmp_path / "r.html", "--json"]
     ran = run_command(capfd, "check", SPEED, "--source", write(tmp_path, **change), *files)
     assert ran.status == 1

@@ -215,7 +215,7 @@ def test_with_no_table_the_gain_and_the_delay_vary(tmp_path):
 
 def test_cases_beyond_those_listed_still_count(monkeypatch):
     whole = zedloop.sweep(integrator(), jobs=1)
-    monkeypatch.setattr("zedloop.verify.sweep.job.MOST_LISTED", 2)
+    monkeypatch.setattr("zedloop.verify.sweep.tally.MOST_LISTED", 2)
     short = zedloop.sweep(integrator())
     assert (short["cases"], short["failed"]) == (whole["cases"][:2], whole["failed"][:2])
     for key in ("passed", "counts", "pass_rate", "worst", "requirements"):

@@ -129,14 +129,14 @@ def test_a_cluster_gives_the_same_results_though_a_worker_is_killed(dask, monkey
     assert 0 < result["pass_rate"]["value"] < 1
 
     workers[1].kill()
-    monkeypatch.setattr("zedloop.verify.sweep.workers.NO_WORKERS", 0.5)
+    monkeypatch.setattr("zedloop.verify.sweep.cluster.NO_WORKERS", 0.5)
     with pytest.raises(zedloop.ToolError, match="no workers"):
         zedloop.sweep(design, scheduler=address)
 
 
 def test_a_scheduler_that_does_not_answer(monkeypatch):
     pytest.importorskip("distributed")
-    monkeypatch.setattr("zedloop.verify.sweep.workers.CONNECTING", 0.3)
+    monkeypatch.setattr("zedloop.verify.sweep.cluster.CONNECTING", 0.3)
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{closed.getsockname()[1]}"

@@ -78,7 +78,7 @@ def open_loop_metrics(loop: Loop, method: MethodChoice) -> OpenLoopMetrics | Non
 
     def margin(point: Point) -> float:
         model = freeze_sampled(design, method.name, loop.sample_time, point)
-        frozen = loop.around(loop.diagram.map(lambda block: block.with_model(model)))
+        frozen = loop.with_diagram(loop.diagram.map(lambda block: block.with_model(model)))
         return exact_delay_margin(*frozen.linearize(point).opened()).common
 
     return OpenLoopMetrics(errors, worst_over_box(margin, design.ranges)[0])

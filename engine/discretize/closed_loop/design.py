@@ -11,11 +11,12 @@ from zedloop.engine.discretize.classical import delayed, tustin
 from zedloop.engine.discretize.closed_loop.analog import AnalogLoop
 from zedloop.engine.discretize.closed_loop.four_block import Bounds, four_block
 from zedloop.engine.discretize.closed_loop.indices import norm, parrott_bound
+from zedloop.engine.discretize.closed_loop.initial_guesses import initial_guesses
 from zedloop.engine.discretize.closed_loop.least_squares import FrobeniusCost
 from zedloop.engine.discretize.closed_loop.lifting import Operator, largest_gain
 from zedloop.engine.discretize.closed_loop.parametrization import Structure
 from zedloop.engine.discretize.closed_loop.response import ResponseCost
-from zedloop.engine.discretize.closed_loop.search import Search, initial_guesses
+from zedloop.engine.discretize.closed_loop.search import Search
 from zedloop.engine.discretize.closed_loop.stabilization import StabilityConstraint
 from zedloop.engine.errors import DesignError
 from zedloop.engine.fitting.exact_modes import check_below_nyquist, check_order

@@ -28,8 +28,6 @@ RAY = np.concatenate([[0.0], np.geomspace(1e-3, 0.5, 12), np.linspace(0.6, 30, 1
 BISECTIONS = 36
 # Above this many states and inputs, the triangle inequality replaces a visit to each corner.
 MOST_CORNER_AXES = 10
-# These solve the constant part of the LFR exactly, and err only in the part through Delta.
-HOLD_METHODS = ("full-zoh", "first-zero-hold")
 
 
 class Bound(NamedTuple):
@@ -44,8 +42,8 @@ def stability_bound(model: LFR, method: str, degree: int | None = None) -> Bound
 
     Integrators are left out. This says nothing of parameters that move.
     """
-    degree = chosen_degree(method, degree)
-    if SCHEDULED[method].keeps_stability or model.states == 0:
+    degree, region = chosen_degree(method, degree), SCHEDULED[method].stability
+    if region == "always" or model.states == 0:
         return Bound(math.inf, {})
 
     def periods(points: Array) -> Array:
@@ -55,13 +53,13 @@ def stability_bound(model: LFR, method: str, degree: int | None = None) -> Bound
         growing = moving & (poles.real > NEUTRAL * sizes)
         if not (moving & ~growing).any():
             return np.full(len(points), math.inf)
-        if method in HOLD_METHODS:
+        if region == "scan":
             return _scan(model, method, points, sizes[moving], (~moving).sum(1), growing.sum(1))
         chosen = moving & ~growing & (poles.imag >= 0)
         rays, index = np.unique(np.angle(poles[chosen]), return_inverse=True)
         limits = np.full(poles.shape, math.inf)
         limits[chosen] = (
-            _stable_radius(np.exp(1j * rays), method, degree or 1)[index] / sizes[chosen]
+            _stable_radius(np.exp(1j * rays), region, degree or 1)[index] / sizes[chosen]
         )
         return np.asarray(limits.min(axis=1))
 
@@ -79,9 +77,9 @@ def instability(model: LFR, method: str, sample_time: float, degree: int | None 
     )
 
 
-def _stable_radius(directions: AnyArray, method: str, degree: int) -> Array:
+def _stable_radius(directions: AnyArray, region: str, degree: int) -> Array:
     """How far each ray from the origin runs inside the method's region of stability."""
-    if method == "adams-bashforth":
+    if region == "adams-bashforth":
         return _adams_radius(directions)
 
     def grows(size: Array) -> AnyArray:
@@ -168,13 +166,8 @@ def performance_bound(
     if math.isinf(order) or n == 0:
         return Bound(math.inf, {})
     k, axes = int(order), n + model.inputs
-    constant = {
-        "pade": math.factorial(k // 2) ** 2 / (math.factorial(k) * math.factorial(k + 1)),
-        "trapezoidal": 1 / 12,
-        "first-zero-hold": 1 / 12,
-        "adams-bashforth": 3 / 8,
-    }.get(method, 1 / math.factorial(k + 1))
-    solved = model.M[:n, :n] if method in HOLD_METHODS else 0.0
+    constant = SCHEDULED[method].error_constant(k)
+    solved = model.M[:n, :n] if SCHEDULED[method].solves_constant_part else 0.0
 
     def periods(points: Array) -> Array:
         slope = model.closed(points)[:, :n]

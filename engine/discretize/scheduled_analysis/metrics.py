@@ -30,7 +30,7 @@ def step_matrices(
     model: LFR, method: str, sample_time: float, schedule: Array, degree: int | None = None
 ) -> Array:
     """[Ad Bd; Cd Dd] for each sample of a schedule, which is shaped (samples, parameters)."""
-    if method != "exact":
+    if SCHEDULED[method].rule is not None:
         following = np.vstack([schedule[1:], schedule[-1:]])
         return discretize_lfr(model, method, sample_time, degree).closed(schedule, following)
     distinct, index = np.unique(schedule, axis=0, return_inverse=True)
@@ -120,7 +120,7 @@ def method_metrics(model: LFR, method: str, T: float, degree: int | None = None)
         stability_bound(model, method, degree),
         performance_bound(model, method, TOLERANCE, degree),
     )
-    if method == "exact":
+    if SCHEDULED[method].rule is None:
         found = RunErrors(0.0, 0.0, 0.0)
         metrics = replace(metrics, states=model.states)
     else:
@@ -168,12 +168,8 @@ def run_errors(
     (u, p, x, y), n = exact, model.states
     known = np.hstack([x, u])[:, :, None]
     with np.errstate(over="ignore", invalid="ignore"):
-        # These two methods have states of their own, so their formulas are applied to x and x'.
-        f = (model.closed(p[: len(u)])[:, :n] @ known)[:, :, 0]
-        if method == "trapezoidal":
-            local = x[1:] - x[:-1] - T / 2 * (f[1:] + f[:-1])
-        elif method == "adams-bashforth":
-            local = x[3:] - x[2:-1] - T / 12 * (23 * f[2:-1] - 16 * f[1:-2] + 5 * f[:-3])
+        if residual := SCHEDULED[method].residual:
+            local = residual(x, (model.closed(p[: len(u)])[:, :n] @ known)[:, :, 0], T)
         else:
             steps = step_matrices(model, method, T, p, degree)[: len(u), :n]
             local = x[1:] - (steps @ known)[:-1, :, 0]
