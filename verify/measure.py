@@ -16,8 +16,8 @@ from zedloop.verify.problem import Scope
 from zedloop.verify.result import ChipMetrics, Measurements, Result, Scheduling
 from zedloop.verify.scheduling import measure_scheduling, worst_switching
 
-# The traces of one design hold at most this many numbers, or 100 MB. A longer run is traced from
-# its start.
+# The traces of one design hold at most this many numbers, or 100 MB. Of a longer run, only the
+# first samples are traced.
 MOST_TRACED = 12_500_000
 
 

@@ -56,7 +56,7 @@ class Controller:
 
 
 class DesignCode:
-    """Gives the code of one design, which is discretised and generated only once."""
+    """Gives the generated code of one design, or the user's. The design is discretised once."""
 
     def __init__(self, design: Design | Location) -> None:
         with opened(design) as parsed:

@@ -191,5 +191,6 @@ def _signal(spec: SignalSpec, folder: Folder) -> Signal:
 
 def _recording(spec: SignalSpec, folder: Folder) -> tuple[Array, Array]:
     path, data = folder.read(spec.file or "")
+    columns, units = tuple(spec.columns or ()), tuple(spec.units or ())
     with inside(path):
-        return read_signal(decoded(data), spec.columns or (), spec.units or (), spec.decimal)
+        return read_signal(decoded(data), columns, units, spec.decimal)

@@ -108,8 +108,10 @@ def _unit(table: DataTable, column: int, heading: Heading, given: dict[str, str]
     return unit
 
 
+# Cached, because `compare` resolves the scenarios again for each sample time.
+@lru_cache(maxsize=4)
 def read_signal(
-    text: str, columns: Sequence[str | int], units: Sequence[str], decimal: str | None
+    text: str, columns: tuple[str | int, ...], units: tuple[str, ...], decimal: str | None
 ) -> tuple[Array, Array]:
     """Times in seconds, and values."""
     table, given = read_table(text), given_units(units, "time")
